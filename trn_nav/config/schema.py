@@ -1,0 +1,128 @@
+"""Every parameter, with its unit and meaning. YAML, ROS parameters, --set and the docs derive from this."""
+
+import math
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+
+
+def _ends_in_unit_quaternion(values: tuple[float, ...]) -> tuple[float, ...]:
+    length = math.hypot(*values[-4:])
+    if abs(length - 1.0) > 0.01:
+        raise ValueError(f"the quaternion qx,qy,qz,qw has length {length:.4g}, and must have length 1")
+    return values
+
+
+Vector = Annotated[tuple[float, ...], Field(min_length=3, max_length=3)]
+Quaternion = Annotated[
+    tuple[float, ...], Field(min_length=4, max_length=4), AfterValidator(_ends_in_unit_quaternion)
+]
+Mount = Annotated[
+    tuple[float, ...], Field(min_length=7, max_length=7), AfterValidator(_ends_in_unit_quaternion)
+]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Topics(Section):
+    imu: str | None = Field(
+        default=None, description="IMU topic. Unset: the bag's only one, or `imu/data` live."
+    )
+    points: str | None = Field(
+        default=None, description="Cloud topic. Unset: the bag's only one, or `points` live."
+    )
+
+
+class Frames(Section):
+    odom: str = Field(
+        default="odom", min_length=1, description="The world frame's name in published messages."
+    )
+    body: str = Field(
+        default="base_link",
+        min_length=1,
+        description="The body frame. Without a mount, the IMU's frame stands in.",
+    )
+
+
+class Mounts(Section):
+    imu: Mount | None = Field(
+        default=None, description="`[x,y,z,qx,qy,qz,qw]` in the body. Unset: `/tf_static`."
+    )
+    points: Mount | None = Field(default=None, description="The same for the lidar.")
+
+
+class Clock(Section):
+    points: Literal["header", "arrival"] = Field(
+        default="header", description="A cloud's stamp: its `header`, or the IMU's time at its `arrival`."
+    )
+    points_offset: float = Field(default=0.0, ge=-4e9, le=4e9, description="Seconds added to that stamp.")
+
+
+class World(Section):
+    gravity: float | None = Field(
+        default=None,
+        ge=0,
+        le=100,
+        description="m/s^2. Unset: Earth's, unless a steady IMU reads the Moon's or Mars's.",
+    )
+
+
+class Initial(Section):
+    position: Vector = Field(
+        default=(0.0, 0.0, 0.0), description="m, the body in the world at the first IMU sample."
+    )
+    orientation: Quaternion | None = Field(default=None, description="xyzw. Unset: level, with heading 0.")
+    velocity: Vector | None = Field(default=None, description="m/s in the world. Unset: found from the data.")
+    position_sigma: float = Field(default=0.001, ge=0, le=1e6, description="m.")
+    orientation_sigma: float = Field(default=0.005, ge=0, le=3.2, description="rad, of a given orientation.")
+    velocity_sigma: float = Field(default=0.05, ge=0, le=1e4, description="m/s, of a given velocity.")
+
+
+class Imu(Section):
+    accel_unit: Literal["auto", "m/s^2", "g"] = Field(default="auto", description="The accelerometer's unit.")
+    gyro_unit: Literal["rad/s", "deg/s"] = Field(default="rad/s", description="The gyro's unit.")
+    gyro_noise: float | None = Field(
+        default=None, gt=0, le=10, description="rad/s/sqrt(Hz). Unset: measured from the samples."
+    )
+    accel_noise: float | None = Field(
+        default=None, gt=0, le=100, description="m/s^2/sqrt(Hz). Unset: measured from the samples."
+    )
+    gyro_bias_sigma: float = Field(default=0.01, ge=0, le=10, description="rad/s, at the start.")
+    accel_bias_sigma: float = Field(default=0.1, ge=0, le=100, description="m/s^2, at the start.")
+    gyro_bias_walk: float = Field(default=5e-5, ge=0, le=1, description="rad/s/sqrt(s).")
+    accel_bias_walk: float = Field(default=1e-3, ge=0, le=10, description="m/s^2/sqrt(s).")
+
+
+class Filter(Section):
+    buffer: float = Field(default=1.0, ge=0.2, le=60, description="Seconds of history: how late data may be.")
+    gate: float = Field(
+        default=1e-5,
+        ge=0,
+        le=0.5,
+        description="The chance that the chi-square gate rejects a good measurement.",
+    )
+
+
+class Registration(Section):
+    enabled: bool = Field(default=True, description="Whether clouds are registered.")
+    points: int = Field(
+        default=8000, ge=500, le=200_000, description="About how many points a scan is thinned to."
+    )
+    min_range: float = Field(
+        default=0.3, ge=0, description="m. Nearer returns are taken to be the vehicle itself."
+    )
+
+
+class Config(Section):
+    topics: Topics = Topics()
+    frames: Frames = Frames()
+    mounts: Mounts = Mounts()
+    clock: Clock = Clock()
+    estimator: Literal["mekf"] = Field(default="mekf", description="The estimator.")
+    world: World = World()
+    initial: Initial = Initial()
+    imu: Imu = Imu()
+    filter: Filter = Filter()
+    registration: Registration = Registration()

@@ -1,0 +1,1 @@
+"""Rotations and rigid poses. Quaternions are Hamilton, stored xyzw."""

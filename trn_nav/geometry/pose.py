@@ -1,0 +1,72 @@
+"""Rigid poses, and how their errors carry from one frame to another.
+
+A pose's error is six numbers, translation first, both parts in the parent frame:
+p_true = p + dp and R_true = exp(dtheta) R.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from trn_nav.geometry.rotations import Array, exp, from_quaternion, log, skew, to_quaternion
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Pose:
+    """T_a_b: takes points from frame b into frame a. Its arrays are never changed in place."""
+
+    R: Array
+    p: Array
+
+    @staticmethod
+    def identity() -> Pose:
+        return Pose(np.eye(3), np.zeros(3))
+
+    @staticmethod
+    def from_vector(values: Sequence[float] | Array) -> Pose:
+        """From [x, y, z, qx, qy, qz, qw]."""
+        vector = np.array(values, dtype=float)
+        return Pose(from_quaternion(vector[3:]), vector[:3])
+
+    def to_vector(self) -> Array:
+        return np.concatenate((self.p, to_quaternion(self.R)))
+
+    def __matmul__(self, other: Pose) -> Pose:
+        return Pose(self.R @ other.R, self.R @ other.p + self.p)
+
+    def inverse(self) -> Pose:
+        return Pose(self.R.T.copy(), -(self.p @ self.R))
+
+    def apply(self, points: Array) -> Array:
+        """Transform one point, or rows of points."""
+        return points @ self.R.T + self.p
+
+    def plus(self, error: Array) -> Pose:
+        return Pose(exp(error[3:]) @ self.R, self.p + error[:3])
+
+    def minus(self, other: Pose) -> Array:
+        """The error for which other.plus(error) is this pose."""
+        return np.concatenate((self.p - other.p, log(self.R @ other.R.T)))
+
+
+def lever_jacobian(arm: Array) -> Array:
+    """From a pose's error to that of a frame fixed to it, `arm` away in the parent's axes."""
+    jacobian = np.eye(6)
+    jacobian[:3, 3:] = -skew(arm)
+    return jacobian
+
+
+def rotate_errors(R: Array) -> Array:
+    """From a pose's error in one set of axes to the same error in another."""
+    jacobian = np.zeros((6, 6))
+    jacobian[:3, :3] = jacobian[3:, 3:] = R
+    return jacobian
+
+
+def between(a: Pose, b: Pose) -> tuple[Pose, Array, Array]:
+    """The pose of b in a, with its Jacobians for the errors of a and of b."""
+    by_b = rotate_errors(a.R.T)
+    return a.inverse() @ b, -by_b @ lever_jacobian(b.p - a.p), by_b

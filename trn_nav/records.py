@@ -1,0 +1,181 @@
+"""The typed, stamped records that stages take and return.
+
+Stamps are integer nanoseconds on the IMU's clock. Arrays are float64 unless said otherwise, and belong
+to nobody: no stage changes one in place. Pose errors are ordered as in `geometry.pose`.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from trn_nav.geometry.pose import Pose
+from trn_nav.geometry.rotations import Array
+
+SECOND = 1_000_000_000
+
+
+class Stage(Protocol):
+    """One box of the architecture. It is built from a Config and a Tally, and imports no ROS."""
+
+    takes: tuple[type, ...]
+
+    def process(self, record: Any) -> list[Any]:
+        """Take one record of a type in `takes`, and return those that follow from it."""
+
+    def finish(self) -> list[Any]:
+        """The input has ended: return whatever was being held back."""
+
+
+# What sensors give
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class StaticTransform:
+    parent: str
+    child: str
+    pose: Pose  # T_parent_child
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class ImuReading:
+    """As the driver gave it, in the IMU's axes. A quantity marked absent is NaN."""
+
+    stamp: int
+    frame: str
+    angular_rate: Array
+    specific_force: Array
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Scan:
+    """A decoded cloud of valid points in the sensor's frame. Its arrays are contiguous float32."""
+
+    stamp: int
+    frame: str
+    points: Array  # (n, 3)
+    offsets: Array  # (n,) seconds after the stamp; may be negative; zeros if the cloud has no times
+    doppler: Array | None = None  # (n,) range rate, positive receding
+    intensity: Array | None = None  # (n,)
+
+
+# What stages tell each other
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class ImuSample:
+    """A checked reading in SI units and the body's axes, still measured at the IMU's own place."""
+
+    stamp: int
+    body_frame: str
+    lever_arm: Array  # (3,) the IMU's place in the body
+    angular_rate: Array  # (3,)
+    specific_force: Array  # (3,)
+    gyro_noise: float  # density since the sample before, rad/s/sqrt(Hz); larger across a gap
+    accel_noise: float  # likewise, m/s^2/sqrt(Hz)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class PredictionRequest:
+    """Registration asks the filter how a sensor moved from `start` to `end`."""
+
+    stamp: int  # the instant whose pose will be measured
+    frame: str
+    start: int
+    end: int
+    map_id: int
+    after: int  # answer once the Registration or StartHint with this stamp is in; 0 for at once
+    inertial: bool  # dead reckoning from the filter's oldest state, for finding the start
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Prediction:
+    """The sensor's path in the frame of the registration's map; the world's until that is anchored."""
+
+    stamp: int  # the request's
+    refusal: str  # why there is no prediction; empty if there is one
+    anchored: bool  # whether the filter holds a keyframe of this map
+    pose: Pose  # T_map_sensor at the stamp
+    covariance: Array  # (6, 6) of that pose; if inertial, of the oldest velocity and of gravity
+    velocity_sigma: float  # m/s, in the least known direction
+    world_from_map: Pose
+    offsets: Array  # (n,) seconds after the stamp, increasing
+    path: Array  # (n, 7) T_map_sensor at those times, as [x, y, z, qx, qy, qz, qw]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class StartHint:
+    """What the first scans say is wrong with an inertial Prediction, in its axes."""
+
+    stamp: int  # the prediction's
+    velocity_error: Array  # (3,) to add to the velocity at the head of its path
+    gravity_error: Array  # (3,) to add to gravity
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Registration:
+    """Where a scan fits in the local map. The filter fuses it relative to the map's cloned keyframe."""
+
+    stamp: int
+    frame: str
+    map_id: int
+    pose: Pose  # T_map_sensor
+    information: Array  # (6, 6), zero along the directions that the scene does not show
+    inserted: bool  # whether the scan joined the map, and the next three fields apply
+    inserted_pose: Pose  # T_map_sensor at which it did
+    share: Array  # (6, 6) how much of the map in view now comes from this scan
+    drift: Array  # (6, 6) covariance that the map gained by it
+    keyframe: bool  # whether to reset the filter's node frame here
+
+
+# What users get
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class RegisteredScan:
+    """A thinned, deskewed scan and where it was taken."""
+
+    stamp: int
+    frame: str
+    pose: Pose  # T_world_sensor
+    points: Array  # (n, 3) in the sensor's frame
+    keyframe: bool
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class NavState:
+    """The body in the world frame, with the uncertainty of past keyframes included."""
+
+    stamp: int
+    body_frame: str
+    pose: Pose  # T_world_body
+    velocity: Array  # (3,) of the body's origin, in the world's axes
+    angular_rate: Array  # (3,) in the body's axes
+    gyro_bias: Array  # (3,) in the body's axes
+    accel_bias: Array  # (3,) in the body's axes
+    covariance: Array  # (9, 9) position, attitude, velocity, all in the world's axes
+    angular_rate_covariance: Array  # (3, 3)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Keyframe:
+    """A keyframe reset that late data can no longer change. Keyframe 0 is the start, with no edge."""
+
+    stamp: int
+    index: int
+    pose: Pose  # T_world_body
+    covariance: Array  # (6, 6)
+    edge: Pose  # this keyframe's body in the body of keyframe index - 1
+    edge_covariance: Array  # (6, 6)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Update:
+    """What every measurement leaves behind, fused or not."""
+
+    stamp: int
+    source: str
+    innovation: Array  # (dof,) fewer rows than usual where the sensor was partly blind
+    variance: Array  # (dof,) the diagonal of the innovation's covariance
+    nis: float  # the normalised innovation squared
+    gate: float  # the largest NIS that is fused
+    fused: bool
+    reason: str  # why not; empty if fused

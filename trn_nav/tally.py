@@ -1,0 +1,43 @@
+"""What became of each input: the source of diagnostics and of summary.json."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from typing import Any, Literal, get_args
+
+Outcome = Literal["read", "fused", "rejected", "dropped"]
+
+
+class Tally:
+    """Counts, warnings and time spent.
+
+    `rejected` data reached the filter and failed its gate; `dropped` data never reached it.
+    Reasons and warning keys come from fixed sets, so a tally stays small however long the run.
+    """
+
+    def __init__(self) -> None:
+        self.counts: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        self.reasons: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        self.warnings: dict[str, str] = {}
+        self.seconds: defaultdict[str, float] = defaultdict(float)
+
+    def count(self, source: str, outcome: Outcome, reason: str = "") -> None:
+        self.counts[source][outcome] += 1
+        if reason:
+            self.note(source, reason)
+
+    def note(self, source: str, reason: str) -> None:
+        """Count something that happened to an input, apart from its outcome."""
+        self.reasons[source][reason] += 1
+
+    def warn(self, key: str, text: str) -> None:
+        """Keep the first warning of each kind."""
+        self.warnings.setdefault(key, text)
+
+    def inputs(self) -> dict[str, dict[str, Any]]:
+        """Per input: the count of each outcome, and `reasons`."""
+        return {
+            source: {outcome: self.counts[source][outcome] for outcome in get_args(Outcome)}
+            | {"reasons": dict(self.reasons[source])}
+            for source in sorted({*self.counts, *self.reasons})
+        }
