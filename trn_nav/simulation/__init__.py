@@ -1,0 +1,1 @@
+"""Simulated flights with known truth. Nothing here shares a motion or measurement model with the filter."""

@@ -1,0 +1,56 @@
+"""A simulated flight: the records that its sensors give, and the truth."""
+
+import heapq
+import zlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from trn_nav.geometry.rotations import Array
+from trn_nav.records import StaticTransform
+from trn_nav.simulation.imu import Imu
+from trn_nav.simulation.lidar import Lidar
+from trn_nav.simulation.sensor import Ride, Sensor
+
+BODY_FRAME = "base_link"
+
+
+def random_stream(seed: int, name: str) -> np.random.Generator:
+    """Each part draws from a stream of its own, so that changing one part leaves the others' data alone."""
+    return np.random.default_rng([seed, zlib.crc32(name.encode())])
+
+
+class Truth(NamedTuple):
+    """The body in the world frame."""
+
+    position: Array  # (n, 3)
+    orientation: Array  # (n, 4) xyzw
+    velocity: Array  # (n, 3)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Flight(Ride):
+    """Vary one with `dataclasses.replace`."""
+
+    seed: int
+    imu: Imu
+    lidar: Lidar | None
+    settings: Mapping[str, Any] = field(default_factory=dict)  # the parameters that a user would know
+
+    @property
+    def sensors(self) -> list[Sensor]:
+        return [sensor for sensor in (self.imu, self.lidar) if sensor is not None]
+
+    def records(self) -> Iterator[tuple[int, Any]]:
+        """(arrival, record) in order of arrival, mounts first. Every call gives the same records."""
+        mounts = [(self.start, StaticTransform(BODY_FRAME, s.frame, s.mount)) for s in self.sensors]
+        streams = [sensor.records(self, random_stream(self.seed, sensor.frame)) for sensor in self.sensors]
+        return heapq.merge(mounts, *streams, key=itemgetter(0))
+
+    def truth(self, stamps: Array) -> Truth:
+        motion = self.motion(stamps)
+        return Truth(motion.position, Rotation.from_matrix(motion.attitude).as_quat(), motion.velocity)

@@ -1,0 +1,51 @@
+"""A scanning lidar. Every ray leaves from where the sensor is at that ray's own time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from trn_nav.geometry.pose import Pose
+from trn_nav.geometry.rotations import Array
+from trn_nav.records import SECOND, Scan
+from trn_nav.simulation.sensor import Ride
+
+
+def spinning(beams: int = 32, firings: int = 900, elevations: tuple[float, float] = (-22.5, 22.5)) -> Array:
+    """A head that starts facing backwards and turns once clockwise about z. Angles are in degrees."""
+    return _fan(np.linspace(180.0, -180.0, firings, endpoint=False), np.linspace(*elevations, beams))
+
+
+def raster(beams: int = 128, firings: int = 160, field: float = 60.0) -> Array:
+    """A fan of beams that a mirror sweeps across a square field, `field` degrees wide, around x."""
+    return _fan(np.linspace(field / 2, -field / 2, firings), np.linspace(-field / 2, field / 2, beams))
+
+
+def _fan(azimuths: Array, elevations: Array) -> Array:
+    azimuth, elevation = np.meshgrid(np.radians(azimuths), np.radians(elevations), indexing="ij")
+    level = np.cos(elevation)
+    return np.stack((level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)), axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Lidar:
+    mount: Pose
+    pattern: Array  # (firings, beams, 3) unit rays; the firings are evenly spaced over a sweep
+    max_range: float = 100.0  # m
+    range_noise: float = 0.02  # m
+    rate: float = 10.0  # sweeps a second
+    frame: str = "lidar"
+    topic: str = "/points"
+
+    def records(self, ride: Ride, rng: np.random.Generator) -> Iterator[tuple[int, Scan]]:
+        """A scan is stamped when its sweep begins, and arrives when that ends."""
+        for begin, end in pairwise(ride.ticks(self.rate).tolist()):
+            delays = np.arange(len(self.pattern)) * (end - begin) // len(self.pattern)
+            head = ride.motion(begin + delays).of(self.mount)
+            ranges = ride.world.ranges(head.position[:, None], self.pattern @ head.attitude.swapaxes(1, 2))
+            hit = ranges <= self.max_range
+            measured = ranges[hit] + rng.normal(0.0, self.range_noise, np.count_nonzero(hit))
+            points = (self.pattern[hit] * measured[:, None]).astype(np.float32)
+            offsets = np.repeat(delays / SECOND, hit.sum(axis=1)).astype(np.float32)
+            yield end, Scan(begin, self.frame, points, offsets)

@@ -1,0 +1,97 @@
+"""How each vehicle moves. No path depends on the seed, so a known start is the same in every run."""
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+from scipy.interpolate import CubicHermiteSpline
+from scipy.special import betainc
+
+from trn_nav.geometry.rotations import Array
+from trn_nav.simulation.motion import Trajectory
+
+
+def _wave(t: Array, amplitude: float, period: float, phase: float = 0.0) -> Array:
+    return amplitude * np.sin(2 * np.pi * t / period + phase)
+
+
+def _ease(t: Array, start: float, end: float) -> Array:
+    """From 0 to 1 between two times, with four derivatives that vanish at both."""
+    return betainc(5, 5, np.clip((t - start) / (end - start), 0.0, 1.0))
+
+
+def descent() -> Trajectory:
+    """Braking from 500 m up and 20 m/s down to 4 m above the origin, rocking on the thrusters."""
+    span = 45.0
+    approach = CubicHermiteSpline(
+        [0.0, span], [[-180.0, -40.0, 500.0], [0.0, 0.0, 4.0]], [[8.0, 1.0, -20.0], [0.0, 0.0, -0.7]]
+    )
+
+    def sketch(t: Array) -> list[Array]:
+        x, y, z = approach(t).T
+        rocking = _ease(t, 0.0, 4.0)
+        return [
+            x + rocking * _wave(t, 0.4, 11.25),
+            y + rocking * _wave(t, 0.6, 15.0),
+            z,
+            rocking * _wave(t, 0.04, 7.0),
+            -0.1 * (1 - _ease(t, 25.0, span)) + rocking * _wave(t, 0.03, 5.3),
+            0.4 * _ease(t, 5.0, 35.0) + rocking * _wave(t, 0.03, 9.0),
+        ]
+
+    return Trajectory(sketch, span)
+
+
+def tunnel() -> Trajectory:
+    """400 m along x at 14 m/s, give or take 3, weaving by a metre."""
+    span = 400.0 / 14.0
+
+    def sketch(t: Array) -> list[Array]:
+        lively = _ease(t, 0.0, 4.0)
+        return [
+            14.0 * t + lively * (_wave(t, 4.0, span / 2) + _wave(t, 0.8, span / 5)),
+            lively * _wave(t, 1.0, 8.0),
+            1.0 + lively * _wave(t, 0.05, 2.3),
+            lively * _wave(t, 0.02, 3.1),
+            lively * _wave(t, 0.015, 2.7),
+            lively * _wave(t, 0.056, 8.0, np.pi / 2),
+        ]
+
+    return Trajectory(sketch, span)
+
+
+def handheld(rest: float | None) -> Trajectory:
+    """A walk with the rig swung at up to 130 deg/s: after `rest` seconds still, or already in full swing."""
+
+    def sketch(t: Array) -> list[Array]:
+        lively = np.ones_like(t) if rest is None else _ease(t, rest, rest + 2.5)
+        walked = cumulative_trapezoid(1.3 * lively, t, initial=0.0)
+        bearing = walked / 14.0
+        beat = t if rest is None else t - rest - 3.0  # the fastest swing is at 0
+        return [
+            14.0 * np.sin(bearing) + lively * _wave(beat, 0.10, 1.9),
+            14.0 * (1 - np.cos(bearing)) + lively * _wave(beat, 0.25, 2.9),
+            1.5 + lively * (_wave(beat, 0.02, 0.55) + _wave(beat, 0.12, 3.7)),
+            lively * (_wave(beat, 0.22, 2.1, 0.5) + _wave(beat, 0.01, 0.55)),
+            lively * (_wave(beat, 0.25, 2.6, -0.4) + _wave(beat, 0.01, 0.37)),
+            bearing + lively * _wave(beat, 0.863, 2.9),
+        ]
+
+    return Trajectory(sketch, 20.0)
+
+
+def drive() -> Trajectory:
+    """A car that is at 12 m/s in a left bend at the first sample, then slows and bends right."""
+
+    def sketch(t: Array) -> list[Array]:
+        speed = 12.0 - 4.0 * _ease(t, 3.0, 9.0) + 3.0 * _ease(t, 9.0, 15.0)
+        yaw = _wave(t, 0.55, 14.0)
+        x, y = cumulative_trapezoid(speed * [np.cos(yaw), np.sin(yaw)], t, initial=0.0)
+        return [
+            x,
+            y,
+            0.4 + _wave(t, 0.015, 0.9),
+            _wave(t, 0.025, 14.0, np.pi / 2) + _wave(t, 0.004, 0.8),
+            _wave(t, 0.006, 1.1),
+            yaw,
+        ]
+
+    return Trajectory(sketch, 15.0)

@@ -1,0 +1,55 @@
+"""What a simulated sensor is, and what it is given."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from trn_nav.geometry.pose import Pose
+from trn_nav.geometry.rotations import Array
+from trn_nav.records import SECOND
+from trn_nav.simulation.motion import Motion, Trajectory
+from trn_nav.simulation.world import World
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Ride:
+    """A body that moves through a world for a while."""
+
+    world: World
+    trajectory: Trajectory
+    duration: float  # s
+    start: int = 1_700_000_000 * SECOND  # the first stamp
+
+    def __post_init__(self) -> None:
+        if not 0 < self.duration <= self.trajectory.span:
+            raise ValueError(f"a duration of {self.duration} s does not fit a {self.trajectory.span} s path")
+
+    @property
+    def end(self) -> int:
+        return self.start + round(self.duration * SECOND)
+
+    def ticks(self, rate: float) -> Array:
+        """Stamps at this rate, from the start up to and including the end."""
+        stamps = self.start + np.round(np.arange(self.duration * rate + 1) * SECOND / rate).astype(np.int64)
+        return stamps[stamps <= self.end]
+
+    def motion(self, stamps: Array) -> Motion:
+        """The body's motion at these stamps."""
+        return self.trajectory.at((np.atleast_1d(stamps) - self.start) / SECOND)
+
+
+class Sensor(Protocol):
+    @property
+    def mount(self) -> Pose:
+        """T_body_sensor."""
+
+    @property
+    def frame(self) -> str: ...
+
+    @property
+    def topic(self) -> str: ...
+
+    def records(self, ride: Ride, rng: np.random.Generator) -> Iterator[tuple[int, Any]]:
+        """Each record with the stamp of its arrival, in that order."""
