@@ -1,0 +1,1 @@
+"""Recordings: ROS 1 bags and rosbag2, without ROS."""

@@ -1,0 +1,96 @@
+"""From files, presets, flags and dotted keys to a checked Config, and back."""
+
+import reprlib
+from collections.abc import Mapping, Sequence
+from functools import reduce
+from os.path import exists
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from trn_nav.config.files import parse_yaml, read_parameters
+from trn_nav.config.keys import KEYS, allowed, similar_keys, value_schema
+from trn_nav.config.resources import presets
+from trn_nav.config.schema import Config
+from trn_nav.errors import InputError
+
+_BRIEF = reprlib.Repr()
+_BRIEF.maxlevel, _BRIEF.maxlist, _BRIEF.maxstring = 2, 10, 80
+
+
+def load_config(source: str | Path | None = None, overrides: Sequence[str] = ()) -> Config:
+    """The defaults, then a file or a preset's name, then each KEY=VALUE."""
+    values = {} if source is None else read_parameters(_locate(source))
+    values.update(map(_parse_override, overrides))
+    return config_from_flat(values)
+
+
+def config_from_flat(values: Mapping[str, Any]) -> Config:
+    """The defaults, changed by values with dotted keys."""
+    tree: dict[str, Any] = {}
+    for key, value in values.items():
+        _check_key(key)
+        if _has_flag_for_number(key, value):
+            raise _bad_value(key, value)
+        *sections, name = key.split(".")
+        reduce(lambda node, section: node.setdefault(section, {}), sections, tree)[name] = value
+    try:
+        return Config.model_validate(tree)
+    except ValidationError as error:
+        fault = error.errors(include_input=False)[0]
+        key = ".".join(part for part in fault["loc"] if isinstance(part, str))
+        cause = str(fault["ctx"]["error"]) if fault["type"] == "value_error" else ""
+        if key not in values:
+            raise InputError(f"Bad parameters in {key or 'the config'}: {cause or fault['msg']}.") from None
+        raise _bad_value(key, values[key], cause) from None
+
+
+def flatten(config: Config) -> dict[str, Any]:
+    """Every value by dotted key. Vectors are lists, and what is unset is None."""
+    values = {key: reduce(getattr, key.split("."), config) for key in KEYS}
+    return {key: list(value) if isinstance(value, tuple) else value for key, value in values.items()}
+
+
+def _locate(source: str | Path) -> Path:
+    if exists(source) and not Path(source).is_dir():
+        return Path(source)
+    shipped = presets()
+    if str(source) in shipped:
+        return shipped[str(source)]
+    raise InputError(
+        f"The config '{source}' is neither a file nor a preset. The presets are: {', '.join(shipped) or 'none'}."
+    )
+
+
+def _parse_override(text: str) -> tuple[str, Any]:
+    key, equals, value = (part.strip() for part in text.replace(":=", "=", 1).partition("="))
+    if not equals:
+        raise InputError(f"--set needs KEY=VALUE, such as world.gravity=1.62, but got '{text}'.")
+    _check_key(key)
+    kind = value_schema(key).get("type")
+    if kind == "string" and value not in ("", "null"):
+        return key, value.strip("'\"")
+    if kind == "array" and "," in value:
+        value = f"[{value.strip('[]()')}]"
+    return key, parse_yaml(value, f"The value '{value}' of {key}")
+
+
+def _check_key(key: str) -> None:
+    if key in KEYS:
+        return
+    inside = [known for known in KEYS if known.startswith(f"{key}.")]
+    if guesses := inside or similar_keys(key):
+        raise InputError(f"Unknown parameter '{key}'. Did you mean {' or '.join(guesses)}?")
+    raise InputError(f"Unknown parameter '{key}'. docs/parameters.md lists them all.")
+
+
+def _has_flag_for_number(key: str, value: Any) -> bool:
+    """YAML reads `yes` and `off` as booleans, which pydantic would take for 1 and 0."""
+    items = value if isinstance(value, list | tuple) else [value]
+    return any(isinstance(item, bool) for item in items) and value_schema(key).get("type") != "boolean"
+
+
+def _bad_value(key: str, value: Any, cause: str = "") -> InputError:
+    shown = "(nothing)" if value is None else _BRIEF.repr(value)
+    return InputError(f"Bad value {shown} for {key}: {cause or 'it must be ' + allowed(key)}.")

@@ -1,0 +1,1 @@
+"""Front ends: from what sensors give to what the filter fuses."""

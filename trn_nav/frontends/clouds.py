@@ -1,0 +1,117 @@
+"""From cloud messages, as each driver spells them, to Scans."""
+
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from trn_nav.config.schema import Config
+from trn_nav.frontends import cloud_layout as fmt
+from trn_nav.frontends.cloud_kernels import to_offsets, unpack
+from trn_nav.frontends.cloud_layout import Layout, UnusableCloud
+from trn_nav.frontends.messages import frame_name, header_stamp
+from trn_nav.frontends.point_times import time_scale
+from trn_nav.geometry.rotations import Array
+from trn_nav.records import SECOND, Scan
+from trn_nav.tally import Tally
+
+_SPARSE = 500  # points. Fewer may span a sliver of the sweep, so they keep the time unit seen before.
+
+
+class CloudDecoder:
+    """Decodes sensor_msgs/PointCloud2 and Livox CustomMsg, from rosbags or rclpy."""
+
+    def __init__(self, config: Config, tally: Tally) -> None:
+        self._by_arrival = config.clock.points == "arrival"
+        self._offset = round(config.clock.points_offset * SECOND)
+        self._tally = tally
+        self._last_header: int | None = None
+        self._units: dict[int, float] = {fmt.UINT32: 1e-9, fmt.INT32: 1e-9}  # by the time field's datatype
+        self._times = np.empty(0)  # reused from cloud to cloud
+
+    def decode(self, msg: Any, imu_now: int | None) -> Scan | None:
+        """The cloud's valid points, or None with a counted reason. `imu_now` is the newest IMU stamp."""
+        self._tally.count("points", "read")
+        try:
+            header = header_stamp(msg)
+            stamp = self._stamp(header, imu_now)
+            return self._scan(fmt.layout_of(msg), header, stamp, frame_name(msg.header.frame_id))
+        except UnusableCloud as fault:
+            self._tally.count("points", "dropped", str(fault))
+            return None
+
+    def _stamp(self, header: int, imu_now: int | None) -> int:
+        if self._by_arrival:
+            if imu_now is None:
+                raise UnusableCloud("arrived before the IMU")
+            return imu_now + self._offset
+        previous, self._last_header = self._last_header, header
+        if header == 0 and previous is not None:
+            self._tally.warn(
+                "points.zero_stamps",
+                "Clouds have a stamp of zero. Set clock.points=arrival to give them the IMU's time.",
+            )
+            raise UnusableCloud("zero stamp")
+        return header + self._offset
+
+    def _scan(self, layout: Layout, header: int, stamp: int, frame: str) -> Scan:
+        size = layout.height * layout.width
+        if len(self._times) < size:
+            self._times = np.empty(size)
+        points = np.empty((size, 3), np.float32)
+        doppler, intensity = (
+            np.empty(size if layout.fields[row, 1] != fmt.ABSENT else 0, np.float32)
+            for row in (fmt.DOPPLER, fmt.INTENSITY)
+        )
+        shape = (layout.height, layout.width, layout.row_step, layout.point_step)
+        count, least, greatest = unpack(
+            layout.data, shape, layout.big_endian, layout.fields, points, self._times, doppler, intensity
+        )
+        if not count:
+            raise UnusableCloud("no valid points")
+        return Scan(
+            stamp,
+            frame,
+            points[:count],
+            self._offsets(count, least, greatest, header, int(layout.fields[fmt.TIME, 1])),
+            doppler[:count] if len(doppler) else None,
+            intensity[:count] if len(intensity) else None,
+        )
+
+    def _offsets(self, count: int, least: float, greatest: float, header: int, datatype: int) -> Array:
+        if least == greatest:
+            if count > 1:
+                self._tally.warn(
+                    "points.no_times",
+                    "Clouds have no per-point times, so each is taken as instantaneous. "
+                    "If the lidar sweeps, turn on its driver's time field.",
+                )
+            return np.zeros(count, np.float32)
+        hint = self._units.get(datatype) if count < _SPARSE else None
+        scale = time_scale(least, greatest, header / SECOND, fmt.SIZES[datatype] == 8, hint)
+        if scale is None:
+            self._tally.note("points", "point times unusable")
+            self._tally.warn(
+                "points.bad_times",
+                f"A cloud's point times run from {least:.9g} to {greatest:.9g}, which is not one sweep in any "
+                "unit, so it is taken as instantaneous. Check the driver's time field.",
+            )
+            return np.zeros(count, np.float32)
+        if count >= _SPARSE:
+            self._units[datatype] = scale.unit
+        if scale.foreign and not self._by_arrival:
+            self._tally.warn(
+                "points.foreign_times",
+                f"Point times ({least * scale.unit:.3f} s) and the cloud's stamp ({header / SECOND:.3f} s) are on "
+                "different clocks. The stamp is taken as the first point's; correct that with clock.points_offset.",
+            )
+        # A cloud arrives when its sweep has ended, whichever instant its header names.
+        return to_offsets(self._times[:count], greatest if self._by_arrival else scale.origin, scale.unit)
+
+
+def warm_up() -> None:
+    """Compile or load the decoder's kernels. Every layout and kind of buffer shares them."""
+    points = np.ones(2, fmt.LIVOX_POINT)
+    points["offset_time"][0] = 0
+    header = SimpleNamespace(stamp=SimpleNamespace(sec=1, nanosec=0), frame_id="")
+    CloudDecoder(Config(), Tally()).decode(SimpleNamespace(header=header, timebase=0, points=points), None)
