@@ -45,9 +45,13 @@ class Flight(Ride):
     def sensors(self) -> list[Sensor]:
         return [sensor for sensor in (self.imu, self.lidar) if sensor is not None]
 
+    @property
+    def mounts(self) -> list[StaticTransform]:
+        return [StaticTransform(BODY_FRAME, sensor.frame, sensor.mount) for sensor in self.sensors]
+
     def records(self) -> Iterator[tuple[int, Any]]:
         """(arrival, record) in order of arrival, mounts first. Every call gives the same records."""
-        mounts = [(self.start, StaticTransform(BODY_FRAME, s.frame, s.mount)) for s in self.sensors]
+        mounts = [(self.start, mount) for mount in self.mounts]
         streams = [sensor.records(self, random_stream(self.seed, sensor.frame)) for sensor in self.sensors]
         return heapq.merge(mounts, *streams, key=itemgetter(0))
 

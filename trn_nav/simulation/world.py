@@ -25,7 +25,7 @@ class World:
         """The surfaces as an Open3D RaycastingScene."""
         import open3d
 
-        scene = open3d.t.geometry.RaycastingScene()
+        scene: Any = open3d.t.geometry.RaycastingScene()
         for mesh in self.surfaces():
             scene.add_triangles(mesh.vertices.astype(np.float32), mesh.triangles.astype(np.uint32))
         return scene
