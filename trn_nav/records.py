@@ -65,8 +65,9 @@ class ImuSample:
     """A checked reading in SI units and the body's axes, still measured at the IMU's own place."""
 
     stamp: int
+    frame: str  # the IMU's own
     body_frame: str
-    lever_arm: Array  # (3,) the IMU's place in the body
+    mount: Pose  # T_body_imu
     angular_rate: Array  # (3,)
     specific_force: Array  # (3,)
     gyro_noise: float  # density since the sample before, rad/s/sqrt(Hz); larger across a gap
@@ -95,7 +96,6 @@ class Prediction:
     anchored: bool  # whether the filter holds a keyframe of this map
     pose: Pose  # T_map_sensor at the stamp
     covariance: Array  # (6, 6) of that pose; if inertial, of the oldest velocity and of gravity
-    velocity_sigma: float  # m/s, in the least known direction
     world_from_map: Pose
     offsets: Array  # (n,) seconds after the stamp, increasing
     path: Array  # (n, 7) T_map_sensor at those times, as [x, y, z, qx, qy, qz, qw]
