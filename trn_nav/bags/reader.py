@@ -5,11 +5,13 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Collection, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
+
+from rosbags import rosbag1, rosbag2
 
 from trn_nav.bags import wire
 from trn_nav.errors import InputError
@@ -39,7 +41,7 @@ class Bag:
         self.ros1 = parts[0].suffix == ".bag"
         self.damage = ""  # why reading stopped early, if it did
         with ExitStack() as stack:
-            readers = [stack.enter_context(_Opened(part, self.ros1)) for part in parts]
+            readers = [stack.enter_context(closing(_open(part, self.ros1))) for part in parts]
             self._stack = stack.pop_all()
         self._readers = readers
         counts: dict[tuple[str, str], int] = {}
@@ -73,30 +75,20 @@ class Bag:
         return wire.deserialize(raw.data, raw.topic.msgtype, self.ros1)
 
 
-class _Opened:
+def _open(path: Path, ros1: bool) -> Any:
     """One of rosbags' readers, with its many failures turned into one message."""
-
-    def __init__(self, path: Path, ros1: bool) -> None:
-        self._path, self._ros1 = path, ros1
-
-    def __enter__(self) -> Any:
-        from rosbags import rosbag1, rosbag2
-
-        try:
-            self._reader = (rosbag1 if self._ros1 else rosbag2).Reader(self._path)
-            self._reader.open()
-        except PermissionError as error:
-            raise InputError(f"Cannot read the bag {self._path}: {error.strerror}.") from None
-        except Exception as error:
-            tools = {".bag": "rosbag reindex", ".mcap": "mcap recover"}
-            raise InputError(
-                f"Cannot read the bag {self._path}: {' '.join(str(error).split()).rstrip('.')}. If the recording "
-                f"was cut short, repair a copy with `{tools.get(self._path.suffix, 'ros2 bag reindex')}`."
-            ) from None
-        return self._reader
-
-    def __exit__(self, *_: object) -> None:
-        self._reader.close()
+    try:
+        reader = (rosbag1 if ros1 else rosbag2).Reader(path)
+        reader.open()
+    except PermissionError as error:
+        raise InputError(f"Cannot read the bag {path}: {error.strerror}.") from None
+    except Exception as error:
+        cause = " ".join(str(error).split()).rstrip(".")
+        tool = {".bag": "rosbag reindex", ".mcap": "mcap recover"}.get(path.suffix, "ros2 bag reindex")
+        raise InputError(
+            f"Cannot read the bag {path}: {cause}. If it was cut short, repair a copy with `{tool}`."
+        ) from None
+    return reader
 
 
 def _parts(path: Path) -> list[Path]:

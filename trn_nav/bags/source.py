@@ -1,32 +1,17 @@
 """A bag as the stream of records that the pipeline takes."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
 
 from trn_nav.bags.reader import Bag, RawMessage
 from trn_nav.bags.topics import find_inputs
+from trn_nav.bags.truth import Truth, truth_sample
 from trn_nav.config.schema import Config
 from trn_nav.frontends.clouds import CloudDecoder
-from trn_nav.frontends.messages import header_stamp, imu_reading, pose_of, static_transforms
-from trn_nav.geometry.pose import Pose
+from trn_nav.frontends.messages import imu_reading, static_transforms
 from trn_nav.records import ImuReading, Scan, StaticTransform
 from trn_nav.tally import Tally
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class Truth:
-    """Where the body really was. It is for scoring, and no stage takes it."""
-
-    stamp: int
-    pose: Pose
-
-
-def truth_sample(msg: Any) -> Truth | None:
-    """From a nav_msgs/Odometry; None if it holds no pose."""
-    pose = pose_of(msg.pose.pose.position, msg.pose.pose.orientation)
-    return None if pose is None else Truth(header_stamp(msg), pose)
 
 
 class BagSource:

@@ -58,9 +58,8 @@ def _locate(source: str | Path) -> Path:
     shipped = presets()
     if str(source) in shipped:
         return shipped[str(source)]
-    raise InputError(
-        f"The config '{source}' is neither a file nor a preset. The presets are: {', '.join(shipped) or 'none'}."
-    )
+    names = ", ".join(shipped) or "none"
+    raise InputError(f"The config '{source}' is neither a file nor a preset. The presets are: {names}.")
 
 
 def _parse_override(text: str) -> tuple[str, Any]:

@@ -14,8 +14,7 @@ from trn_nav.geometry.rotations import Array
 MAX_RANGE = 1e7  # m. Drivers mark a missing return with zeros, NaN, infinity or a huge number.
 
 
-@intrinsic
-def _load(_typing: Any, data: Any, at: Any, scalar: Any, swap: Any) -> Any:
+def _typed_load(_typing: Any, data: Any, at: Any, scalar: Any, swap: Any) -> Any:
     """The number of type `scalar` that starts at any byte, aligned or not."""
     result = scalar.instance_type
 
@@ -28,6 +27,9 @@ def _load(_typing: Any, data: Any, at: Any, scalar: Any, swap: Any) -> Any:
         return builder.bitcast(bits, context.get_value_type(result))
 
     return result(data, at, scalar, swap), generate
+
+
+_load: Any = intrinsic(_typed_load)
 
 
 @kernel
@@ -64,7 +66,7 @@ def unpack(
     doppler: Array,
     intensity: Array,
 ) -> tuple[int, float, float]:
-    """Fill the last four arrays with the valid points. Return their count, and their least and greatest time."""
+    """Fill the last four arrays with the valid points. Return their count and their range of times."""
     height, width, row_step, point_step = shape
     x_at, y_at, z_at, time_at = fields[fmt.X, 0], fields[fmt.Y, 0], fields[fmt.Z, 0], fields[fmt.TIME, 0]
     x_type, y_type, z_type = fields[fmt.X, 1], fields[fmt.Y, 1], fields[fmt.Z, 1]

@@ -93,8 +93,8 @@ class CloudDecoder:
             self._tally.note("points", "point times unusable")
             self._tally.warn(
                 "points.bad_times",
-                f"A cloud's point times run from {least:.9g} to {greatest:.9g}, which is not one sweep in any "
-                "unit, so it is taken as instantaneous. Check the driver's time field.",
+                f"A cloud's point times run from {least:.9g} to {greatest:.9g}, which is not one sweep in "
+                "any unit, so it is taken as instantaneous. Check the driver's time field.",
             )
             return np.zeros(count, np.float32)
         if count >= _SPARSE:
@@ -102,8 +102,9 @@ class CloudDecoder:
         if scale.foreign and not self._by_arrival:
             self._tally.warn(
                 "points.foreign_times",
-                f"Point times ({least * scale.unit:.3f} s) and the cloud's stamp ({header / SECOND:.3f} s) are on "
-                "different clocks. The stamp is taken as the first point's; correct that with clock.points_offset.",
+                f"Point times ({least * scale.unit:.3f} s) and the cloud's stamp ({header / SECOND:.3f} s) "
+                "are on different clocks. The stamp is taken as the first point's; if it is not, set "
+                "clock.points_offset.",
             )
         # A cloud arrives when its sweep has ended, whichever instant its header names.
         return to_offsets(self._times[:count], greatest if self._by_arrival else scale.origin, scale.unit)

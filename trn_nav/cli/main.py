@@ -1,0 +1,34 @@
+"""The entry point, and the list of commands."""
+
+import os
+import sys
+from importlib import import_module
+
+import typer
+
+from trn_nav.cli.terminal import say
+from trn_nav.errors import InputError
+
+# Each is a function in the module of the same name.
+COMMANDS = ("replay", "simulate", "up")
+
+
+def main() -> None:
+    # Our matrices are small, so BLAS threads would only spin. It reads these when NumPy is first imported.
+    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    app = typer.Typer(
+        help="Navigation without GPS: IMU and lidar in, pose and an honest covariance out.",
+        context_settings={"help_option_names": ["-h", "--help"]},
+        no_args_is_help=True,
+        add_completion=False,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+    )
+    for name in COMMANDS:
+        app.command(name)(getattr(import_module(f"trn_nav.cli.{name}"), name))
+    try:
+        app(prog_name="trn-nav")
+    except InputError as error:
+        say(f"Error: {error}", error=True)
+        sys.exit(2)

@@ -1,0 +1,65 @@
+"""What the commands share: their options for parameters, and how they talk to the terminal."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Annotated, Any
+
+import typer
+
+ConfigOption = Annotated[
+    str | None, typer.Option("--config", metavar="FILE_OR_PRESET", help="A YAML file, or a preset's name.")
+]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="One parameter, over the config. Repeatable."),
+]
+
+
+def say(text: str, error: bool = False) -> None:
+    """Print plain text. Control characters, which a name in a bag may hold, are spelt out."""
+    shown = "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+    stream = sys.stderr if error else sys.stdout
+    encoding = stream.encoding or "utf-8"
+    print(shown.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+@contextmanager
+def compile_notice() -> Iterator[None]:
+    """Say so, once, if a kernel has to be compiled rather than loaded."""
+    from numba.core import event
+
+    class Notice(event.Listener):
+        given = False
+
+        def on_start(self, _event: Any) -> None:
+            if not self.given:
+                self.given = True
+                say("Compiling kernels. This can take a minute, and later runs reuse them.", error=True)
+
+        def on_end(self, _event: Any) -> None:
+            """Numba requires it."""
+
+    with event.install_listener("numba:compile", Notice()):
+        yield
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[int, int], None] | None]:
+    """Gives a function of the steps done and their total, or None if there is no terminal to draw on."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, refresh_per_second=5) as bar:
+        task, shown = bar.add_task(label, total=None), 0
+
+        def advance(done: int, total: int) -> None:
+            nonlocal shown
+            if done - shown >= total / 500:
+                shown = done
+                bar.update(task, completed=done, total=total)
+
+        yield advance

@@ -1,0 +1,42 @@
+"""Run the estimator over a bag, from Python. `trn-nav replay` is this with a progress bar."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from trn_nav.bags.reader import Bag
+from trn_nav.bags.source import BagSource
+from trn_nav.bags.truth import Truth
+from trn_nav.config.schema import Config
+from trn_nav.frontends import clouds
+from trn_nav.pipeline.warmup import warm_up
+from trn_nav.pipeline.wiring import Pipeline
+from trn_nav.reports.recorder import Recorder
+
+
+def replay(
+    bag: str | Path,
+    out: str | Path,
+    config: Config | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> dict[str, Any]:
+    """Write the results to the folder `out`, and return what its summary.json holds.
+
+    `progress` is called with the messages done and their total. Input that cannot be used raises InputError,
+    and after any exception `out` is as it was.
+    """
+    config = config or Config()
+    with Bag(bag) as recording:
+        source = BagSource(recording, config)
+        with Recorder(out, config, str(bag)) as recorder:
+            clouds.warm_up()
+            warm_up()
+            pipeline = Pipeline(config)
+            for record in source.records(pipeline.tally):
+                for result in (record,) if isinstance(record, Truth) else pipeline.push(record):
+                    recorder.add(result)
+                if progress:
+                    progress(source.done, source.total)
+            for result in pipeline.finish():
+                recorder.add(result)
+            return recorder.finish(pipeline.tally)

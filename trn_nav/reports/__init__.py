@@ -1,0 +1,1 @@
+"""What a run leaves behind: the result folder, its scores and its report."""

@@ -1,0 +1,87 @@
+"""A run's numbers, spooled to disk while it lasts so that memory stays flat."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from trn_nav.bags.truth import Truth
+from trn_nav.geometry.rotations import Array
+from trn_nav.records import SECOND, Keyframe, NavState, Update
+
+# Columns. Truth has those up to VELOCITY, keyframes those up to POSITION, and states all.
+TIME = 0
+POSITION, QUATERNION, VELOCITY = slice(1, 4), slice(4, 8), slice(8, 11)
+GYRO_BIAS, ACCEL_BIAS = slice(11, 14), slice(14, 17)
+POSITION_SIGMA, VELOCITY_SIGMA, ATTITUDE_SIGMA = slice(17, 20), slice(20, 23), slice(23, 26)
+STATE_COLUMNS = (
+    "t,px,py,pz,qx,qy,qz,qw,vx,vy,vz,bgx,bgy,bgz,bax,bay,baz,"
+    "sigma_px,sigma_py,sigma_pz,sigma_vx,sigma_vy,sigma_vz,sigma_rx,sigma_ry,sigma_rz"
+)
+_SIGMA_ORDER = np.array([0, 1, 2, 6, 7, 8, 3, 4, 5])
+
+# The columns of an update, after TIME.
+DOF, NIS, GATE, FUSED = range(1, 5)
+
+
+def state_row(state: NavState) -> Array:
+    sigmas = np.sqrt(np.maximum(state.covariance.diagonal()[_SIGMA_ORDER], 0.0))
+    motion = (state.pose.to_vector(), state.velocity, state.gyro_bias, state.accel_bias)
+    return np.concatenate(((state.stamp / SECOND,), *motion, sigmas))
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class History:
+    states: Array
+    truth: Array
+    keyframes: Array
+    updates: dict[str, Array]  # by source
+    innovations: dict[str, Array]  # by source: every fused component over its predicted sigma
+
+
+class Spool:
+    """Takes rows as they come, and gives the History at the end."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._pending: dict[str, bytearray] = {}
+        self._sources: dict[str, int] = {}
+
+    def add_state(self, row: Array) -> None:
+        self._add("states", row)
+
+    def add_truth(self, truth: Truth) -> None:
+        self._add("truth", np.concatenate(((truth.stamp / SECOND,), truth.pose.to_vector(), truth.velocity)))
+
+    def add_keyframe(self, keyframe: Keyframe) -> None:
+        self._add("keyframes", np.concatenate(((keyframe.stamp / SECOND,), keyframe.pose.p)))
+
+    def add_update(self, update: Update) -> None:
+        number = self._sources.setdefault(update.source, len(self._sources))
+        row = (update.stamp / SECOND, len(update.innovation), update.nis, update.gate, update.fused)
+        self._add(f"updates{number}", np.array(row, float))
+        if update.fused:
+            self._add(f"innovations{number}", np.asarray(update.innovation / np.sqrt(update.variance), float))
+
+    def history(self) -> History:
+        return History(
+            self._read("states").reshape(-1, ATTITUDE_SIGMA.stop),
+            self._read("truth").reshape(-1, VELOCITY.stop),
+            self._read("keyframes").reshape(-1, POSITION.stop),
+            {source: self._read(f"updates{n}").reshape(-1, FUSED + 1) for source, n in self._sources.items()},
+            {source: self._read(f"innovations{n}") for source, n in self._sources.items()},
+        )
+
+    def _add(self, name: str, row: Array) -> None:
+        pending = self._pending.setdefault(name, bytearray())
+        pending += row.tobytes()
+        if len(pending) > 1 << 18:
+            self._flush(name)
+
+    def _flush(self, name: str) -> None:
+        with (self._folder / name).open("ab") as file:
+            file.write(self._pending.pop(name, b""))
+
+    def _read(self, name: str) -> Array:
+        self._flush(name)
+        return np.fromfile(self._folder / name)

@@ -1,0 +1,81 @@
+"""The path drawn over the map, from above and from the side."""
+
+import base64
+import struct
+import zlib
+
+import numpy as np
+
+from trn_nav.geometry.rotations import Array
+from trn_nav.reports import history as col
+from trn_nav.reports.chart import Chart, Span, span_of
+from trn_nav.reports.history import History
+from trn_nav.reports.scoring import Comparison
+
+SIZE = (570, 480)
+_LOW_TO_HIGH = np.array([(200, 216, 228), (126, 176, 186), (84, 140, 120), (120, 112, 66), (72, 52, 40)])
+_MOST_POINTS, _MOST_STATES = 300_000, 3000
+
+
+def map_views(history: History, comparison: Comparison | None, points: Array) -> list[str]:
+    path = history.states[:, col.POSITION]
+    points = points[:: 1 + len(points) // _MOST_POINTS]
+    along = int(np.ptp(path[:, 1]) > np.ptp(path[:, 0]))
+    views = (("From above: y (m)", 0, 1), ("From the side: z (m)", along, 2))
+    return [_view(title, [across, up], history, comparison, points) for title, across, up in views]
+
+
+def _view(title: str, axes: list[int], history: History, comparison: Comparison | None, points: Array) -> str:
+    path = history.states[:, col.POSITION][:, axes]
+    truth = comparison.true_positions[:, axes] if comparison else path[:0]
+    # The map's outermost points are few and far, and would leave the path a speck.
+    sample = np.sort(points[:: 1 + len(points) // 5000, axes], axis=0)
+    bulk = sample[len(sample) // 50 : len(sample) - len(sample) // 50]
+    x, y = _equal_scales(*map(span_of, np.vstack((path, truth, bulk)).T))
+    chart = Chart(title, x, y, f"{'xy'[axes[0]]} (m)", SIZE)
+    if len(points):
+        chart.backdrop(_png_uri(_raster(points[:, axes], points[:, 2], x, y, chart.width, chart.height)))
+    for line, style in ((truth, "truth"), (path, "estimate")):
+        line = np.vstack((line[:: 1 + len(line) // _MOST_STATES], line[-1:]))
+        chart.line(line[:, 0], line[:, 1], style)
+    for dots, style in ((history.keyframes[:, col.POSITION][:, axes], "keyframe"), (path[:1], "start")):
+        chart.dots(dots[:, 0], dots[:, 1], style)
+    return chart.svg()
+
+
+def _equal_scales(x: Span, y: Span) -> tuple[Span, Span]:
+    frame = Chart("", x, y, "", SIZE)
+    half = max((x[1] - x[0]) / frame.width, (y[1] - y[0]) / frame.height, 1e-3) / 2  # metres per pixel
+    across, up = sum(x) / 2, sum(y) / 2
+    return (across - half * frame.width, across + half * frame.width), (
+        up - half * frame.height,
+        up + half * frame.height,
+    )
+
+
+def _raster(places: Array, heights: Array, x: Span, y: Span, width: int, height: int) -> Array:
+    """The greatest height in each pixel, from 1 to 255; 0 where there is no point."""
+    column = np.floor((places[:, 0] - x[0]) / (x[1] - x[0]) * width)
+    row = np.floor((y[1] - places[:, 1]) / (y[1] - y[0]) * height)
+    seen = (column >= 0) & (column < width) & (row >= 0) & (row < height)
+    ordered = np.sort(heights[:: 1 + len(heights) // 5000])
+    low, high = ordered[len(ordered) // 50], ordered[-1 - len(ordered) // 50]
+    shades = np.clip(1 + 254 * (heights[seen] - low) / max(high - low, 0.1), 1, 255).astype(np.uint8)
+    image = np.zeros(height * width, np.uint8)
+    np.maximum.at(image, (row[seen] * width + column[seen]).astype(int), shades)
+    return image.reshape(height, width)
+
+
+def _png_uri(image: Array) -> str:
+    """A palette PNG in which 0 is transparent."""
+    stops = np.linspace(0, 255, len(_LOW_TO_HIGH))
+    palette = np.column_stack([np.interp(np.arange(256), stops, channel) for channel in _LOW_TO_HIGH.T])
+    chunks = (
+        b"IHDR" + struct.pack(">IIBBBBB", image.shape[1], image.shape[0], 8, 3, 0, 0, 0),
+        b"PLTE" + palette.astype(np.uint8).tobytes(),
+        b"tRNS\0",
+        b"IDAT" + zlib.compress(np.pad(image, ((0, 0), (1, 0))).tobytes(), 3),
+        b"IEND",
+    )
+    body = b"".join(struct.pack(">I", len(c) - 4) + c + struct.pack(">I", zlib.crc32(c)) for c in chunks)
+    return "data:image/png;base64," + base64.b64encode(b"\x89PNG\r\n\x1a\n" + body).decode()

@@ -1,0 +1,105 @@
+"""How far an estimate is from the truth, and whether its covariance owned up to that.
+
+Both are tables with the columns of `history`. Quaternions are handled here, a table at a time, because
+importing SciPy's rotations takes longer than the whole report.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from trn_nav.geometry.rotations import Array, about_z, from_quaternion, heading, to_quaternion
+from trn_nav.reports import history as col
+
+AXES = ("px", "py", "pz", "rx", "ry", "rz", "vx", "vy", "vz")
+_LONGEST_GAP = 5  # of truth's usual periods. States in a longer gap are not scored.
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Comparison:
+    """Truth at the time of each state that it covers, in the estimate's world frame."""
+
+    start_given: bool
+    times: Array  # (n,)
+    true_positions: Array  # (n, 3)
+    errors: Array  # (n, 9) estimate minus truth, along AXES; (n, 6) if the truth has no velocity
+    sigmas: Array  # like errors
+
+    def scores(self) -> dict[str, Any]:
+        """The `errors` of summary.json."""
+        position, attitude = self.errors[:, :3], self.errors[:, 3:6]
+        inside = (np.abs(self.errors) <= 3 * self.sigmas + 1e-9).mean(axis=0)
+        return {
+            "frame": "given" if self.start_given else "anchored",
+            "states": len(self.times),
+            "aligned_rms": aligned_rms(self.true_positions + position, self.true_positions),
+            "position_rms": _rms(position),
+            "position_final": _rms(position[-1:]),
+            "attitude_rms": _rms(attitude),
+            "velocity_rms": _rms(self.errors[:, 6:]) if len(inside) > 6 else None,
+            "within_3_sigma": dict(zip(AXES, inside.tolist(), strict=False)),
+        }
+
+
+def aligned_rms(estimated: Array, true: Array) -> float:
+    """The RMS distance between matching rows after the best rigid motion of one set (Kabsch)."""
+    estimated, true = estimated - estimated.mean(axis=0), true - true.mean(axis=0)
+    U, _, Vt = np.linalg.svd(estimated.T @ true)
+    U[:, 2] *= np.sign(np.linalg.det(U @ Vt))
+    return _rms(estimated @ U @ Vt - true)
+
+
+def compare(states: Array, truth: Array, start_given: bool) -> Comparison | None:
+    """None if the two share no time.
+
+    Without a given start the estimate has a world frame of its own. Truth is then moved into it, by the turn
+    about the vertical and the shift that make the two agree at the first state.
+    """
+    truth = truth[np.unique(truth[:, col.TIME], return_index=True)[1]]
+    if len(truth) < 2:
+        return None
+    true, covered = _interpolate(truth, states[:, col.TIME])
+    states, true = states[covered], true[covered]
+    if not len(states):
+        return None
+    position, quaternion, velocity = true[:, col.POSITION], true[:, col.QUATERNION], true[:, col.VELOCITY]
+    if not start_given:
+        first = from_quaternion(states[0, col.QUATERNION].copy()) @ from_quaternion(quaternion[0].copy()).T
+        turn = about_z(heading(first))
+        position = (position - position[0]) @ turn.T + states[0, col.POSITION]
+        quaternion, velocity = _product(to_quaternion(turn)[None], quaternion), velocity @ turn.T
+    errors = [states[:, col.POSITION] - position, _turn_between(states[:, col.QUATERNION], quaternion)]
+    sigmas = [states[:, col.POSITION_SIGMA], states[:, col.ATTITUDE_SIGMA]]
+    if velocity.any() and np.isfinite(velocity).all():
+        errors.append(states[:, col.VELOCITY] - velocity)
+        sigmas.append(states[:, col.VELOCITY_SIGMA])
+    return Comparison(start_given, states[:, col.TIME], position, np.hstack(errors), np.hstack(sigmas))
+
+
+def _interpolate(truth: Array, times: Array) -> tuple[Array, Array]:
+    stamps = truth[:, col.TIME]
+    index = np.clip(np.searchsorted(stamps, times), 1, len(stamps) - 1)
+    before, after = truth[index - 1], truth[index]
+    gap = stamps[index] - stamps[index - 1]
+    share = (times - stamps[index - 1]) / gap
+    opposed = np.sum(before[:, col.QUATERNION] * after[:, col.QUATERNION], axis=1) < 0
+    after[opposed, col.QUATERNION] *= -1
+    covered = (share >= 0) & (share <= 1) & (gap <= _LONGEST_GAP * np.median(np.diff(stamps)))
+    return before + share[:, None] * (after - before), covered
+
+
+def _product(a: Array, b: Array) -> Array:
+    u, s, v, t = a[:, :3], a[:, 3:], b[:, :3], b[:, 3:]
+    return np.hstack((s * v + t * u + np.cross(u, v), s * t - np.sum(u * v, axis=1, keepdims=True)))
+
+
+def _turn_between(a: Array, b: Array) -> Array:
+    """The rotation vectors of a times the inverse of b. The quaternions may have any length."""
+    q = _product(a, b * (-1, -1, -1, 1))
+    sine = np.maximum(np.linalg.norm(q[:, :3], axis=1, keepdims=True), 1e-300)
+    return q[:, :3] / sine * np.copysign(2 * np.arctan2(sine, np.abs(q[:, 3:])), q[:, 3:])
+
+
+def _rms(vectors: Array) -> float:
+    return float(np.sqrt(np.mean(np.sum(vectors**2, axis=1))))

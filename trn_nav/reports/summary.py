@@ -1,0 +1,62 @@
+"""The contents of summary.json. docs/replay.md describes each field."""
+
+from typing import Any
+
+import numpy as np
+
+from trn_nav import __version__
+from trn_nav.config.loading import flatten
+from trn_nav.config.schema import Config
+from trn_nav.geometry.rotations import Array
+from trn_nav.reports import history as col
+from trn_nav.reports.history import History
+from trn_nav.reports.scoring import Comparison
+from trn_nav.tally import Tally
+
+FORMAT_VERSION = 1
+
+
+def summarise(
+    source: str, config: Config, tally: Tally, history: History, comparison: Comparison | None, wall: float
+) -> dict[str, Any]:
+    states = history.states
+    return {
+        "format_version": FORMAT_VERSION,
+        "trn_nav_version": __version__,
+        "source": source,
+        "trajectory": {
+            "states": len(states),
+            "keyframes": len(history.keyframes),
+            "duration": float(states[-1, col.TIME] - states[0, col.TIME]),
+            "length": float(np.linalg.norm(np.diff(states[:, col.POSITION], axis=0), axis=1).sum()),
+            "final_position_sigma": states[-1, col.POSITION_SIGMA].tolist(),
+        },
+        "inputs": tally.inputs(),
+        "updates": {name: _updates(rows) for name, rows in history.updates.items()},
+        "warnings": list(tally.warnings.values()),
+        "timings": _timings(tally, wall),
+        "errors": comparison.scores() if comparison else None,
+        "parameters": flatten(config),
+    }
+
+
+def _updates(rows: Array) -> dict[str, Any]:
+    fused = rows[rows[:, col.FUSED] > 0]
+    dof = fused[:, col.DOF].sum()
+    return {
+        "count": len(rows),
+        "mean_dof": float(rows[:, col.DOF].mean()),
+        "nis_per_dof": float(fused[:, col.NIS].sum() / dof) if dof else None,
+    }
+
+
+def _timings(tally: Tally, wall: float) -> dict[str, Any]:
+    stages = {name: seconds for name, seconds in tally.seconds.items() if name != "reading"}
+    scans = tally.counts.get("points", {"read": 0})["read"]
+    return {
+        "wall_seconds": wall,
+        "reading_seconds": tally.seconds.get("reading", 0.0),
+        "stage_seconds": stages,
+        "stage_ms_per_scan": {name: 1e3 * seconds / scans for name, seconds in stages.items() if scans},
+        "ms_per_scan": 1e3 * sum(stages.values()) / scans if scans and stages else None,
+    }

@@ -1,0 +1,67 @@
+"""A summary in words, for the terminal and the top of the report."""
+
+import math
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+ENOUGH = 0.9  # of an input that is fused, and of states within 3 sigma on an axis
+
+
+class Verdict(NamedTuple):
+    level: Literal["good", "doubtful", "bad"]
+    text: str
+
+
+def figure(value: float) -> str:
+    """Three significant digits, with no exponent."""
+    if not value or not math.isfinite(value):
+        return f"{value:g}"
+    return f"{value:,.{min(max(2 - math.floor(math.log10(abs(value))), 0), 6)}f}"
+
+
+def verdict(summary: dict[str, Any]) -> Verdict:
+    aids = {name: counts for name, counts in summary["inputs"].items() if name != "imu"}
+    if not any(counts["fused"] for counts in aids.values()):
+        return Verdict("bad", "Dead reckoning only: nothing but the IMU was fused.")
+    within = summary["errors"]["within_3_sigma"] if summary["errors"] else {}
+    if outside := [axis for axis, share in within.items() if share < ENOUGH]:
+        return Verdict("bad", f"Overconfident: the error often leaves 3 sigma on {', '.join(outside)}.")
+    for name, counts in summary["inputs"].items():
+        if counts["rejected"] + counts["dropped"] > (1 - ENOUGH) * counts["read"]:
+            return Verdict(
+                "doubtful", f"Degraded: {counts['fused']:,} of {counts['read']:,} {name} messages fused."
+            )
+    text = "Tracked, with errors inside their bounds" if within else "Tracked, with no truth to check against"
+    if summary["warnings"]:
+        return Verdict("doubtful", f"{text}. See the warnings.")
+    return Verdict("good", f"{text}.")
+
+
+def reasons(counts: dict[str, Any]) -> str:
+    return "; ".join(f"{reason}: {count:,}" for reason, count in counts["reasons"].items())
+
+
+def input_line(name: str, counts: dict[str, Any]) -> str:
+    outcomes = ", ".join(f"{count:,} {outcome}" for outcome, count in counts.items() if outcome != "reasons")
+    return f"{name}: {outcomes}" + (f" ({reasons(counts)})" if counts["reasons"] else "")
+
+
+def closing_lines(summary: dict[str, Any], out: str | Path) -> list[str]:
+    """What the terminal shows at the end of a run."""
+    path, errors, timings = summary["trajectory"], summary["errors"], summary["timings"]
+    pace = f", {figure(timings['ms_per_scan'])} ms per scan" if timings["ms_per_scan"] else ""
+    sigmas = ", ".join(map(figure, path["final_position_sigma"]))
+    lines = [
+        verdict(summary).text,
+        *(input_line(name, counts) for name, counts in summary["inputs"].items()),
+        f"path: {figure(path['length'])} m in {figure(path['duration'])} s, final sigma ({sigmas}) m{pace}",
+    ]
+    if errors:
+        start = "the given start" if errors["frame"] == "given" else "the first state"
+        lines += [
+            f"error: {figure(errors['aligned_rms'])} m RMS after rigid alignment; from {start}, "
+            f"{figure(errors['position_rms'])} m RMS and {figure(errors['position_final'])} m at the end",
+            f"within 3 sigma: {min(errors['within_3_sigma'].values()):.1%} of states on the worst axis",
+        ]
+    lines += [f"warning: {warning}" for warning in summary["warnings"]]
+    return [*lines, f"Results are in {out}. Open {Path(out) / 'report.html'}"]
