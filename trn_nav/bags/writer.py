@@ -43,13 +43,13 @@ class Odometry:
     twist: Array  # (6,) velocity and angular rate, in the child's axes
 
 
-def write_bag(path: Path, rows: Iterable[tuple[int, str, Any]], storage: Storage = "mcap") -> None:
+def write_bag(path: str | Path, rows: Iterable[tuple[int, str, Any]], storage: Storage = "mcap") -> None:
     """Write rows of (arrival, topic, record): an ImuReading, Scan, Odometry or list of StaticTransform.
 
     `path` may be new, an empty folder, or a ROS 2 bag that this function wrote. Anything else is refused.
     """
     try:
-        with _staged(path.resolve()) as staged, _open(staged, storage) as bag:
+        with _staged(Path(path).resolve()) as staged, _open(staged, storage) as bag:
             messages = _Messages(ros1=storage == "ros1")
             serialize = messages.store.serialize_ros1 if messages.ros1 else messages.store.serialize_cdr
             connections = {}
