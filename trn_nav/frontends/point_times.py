@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 UNITS = (1.0, 1e-3, 1e-6, 1e-9)
 LONGEST_SWEEP = 1.2  # s
-_TIE = 0.02  # s. Just after time zero both readings fit, and the field's type settles it.
+_TIE = 0.02  # s. One sweep after time zero both readings fit, and the field's type settles it.
 
 
 class TimeScale(NamedTuple):
@@ -30,6 +30,7 @@ def time_scale(
         readings = [
             (min(abs(least - origin), abs(greatest - origin)) * unit + _TIE * unusual, origin)
             for origin, unusual in ((0.0, wide), (header / unit, not wide))
+            if least >= 0 or origin == 0  # No clock reads less than zero.
         ]
         distance, origin = min(readings)
         # A finer unit shrinks any number to near zero: only a match with the header can vouch for it.
