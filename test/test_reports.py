@@ -1,0 +1,251 @@
+import errno
+import json
+import re
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pytest
+from sample_messages import START
+from scipy.spatial.transform import Rotation
+
+from trn_nav.bags.truth import Truth
+from trn_nav.config.loading import load_config
+from trn_nav.errors import InputError
+from trn_nav.geometry.pose import Pose
+from trn_nav.geometry.rotations import about_z, exp
+from trn_nav.records import Keyframe, NavState, RegisteredScan, Update
+from trn_nav.reports.chart import Chart
+from trn_nav.reports.recorder import FILES, Recorder
+from trn_nav.reports.scoring import aligned_rms
+from trn_nav.reports.thinned_map import ThinnedMap, write_ply
+from trn_nav.reports.wording import verdict
+from trn_nav.tally import Tally
+
+SIGMAS = np.array([0.1, 0.2, 0.3, 0.01, 0.02, 0.03, 1, 2, 3])
+GIVEN = ("initial.position=[10,0,0]", "initial.orientation=[0,0,0,1]")
+
+
+def helix(t):
+    """The pose and the velocity. It turns past half a turn, where quaternions change sign."""
+    pose = Pose(about_z(t) @ exp(np.array([0.2, 0.1, 0])), np.array([10 * np.cos(t), 10 * np.sin(t), t]))
+    return pose, np.array([-10 * np.sin(t), 10 * np.cos(t), 1])
+
+
+def flight(error=(0,) * 6, truth_frame=None, truth_times=None, source="points"):
+    frame = truth_frame or Pose.identity()
+    for t in np.arange(-0.003, 5.01, 0.01) if truth_times is None else truth_times:
+        pose, velocity = helix(t)
+        yield Truth(START + round(t * 1e9), frame @ pose, frame.R @ velocity)
+    for n in range(100):
+        stamp, (pose, velocity) = START + n * 50_000_000, helix(n / 20)
+        rest = (np.zeros(3), np.full(3, 0.004), np.full(3, 0.05), np.diag(SIGMAS**2), np.eye(3))
+        yield NavState(stamp, "base_link", pose.plus(np.array(error, float)), velocity, *rest)
+        dof = n % 7
+        yield Update(stamp, source, np.ones(dof), np.full(dof, 2.0), dof / 2, 33.0, n % 10 > 0, "")
+        if n % 20 == 0:
+            yield Keyframe(stamp, n // 20, pose, np.eye(6), pose, np.eye(6))
+            yield RegisteredScan(stamp, "lidar", pose, 5 * np.eye(3), True)
+
+
+def record(out, records, *overrides, tally=None, source="run"):
+    with Recorder(out, load_config(None, overrides), source) as recorder:
+        for item in records:
+            recorder.add(item)
+        return recorder.finish(tally or Tally())
+
+
+def contents(folder):
+    return {str(path.relative_to(folder)): path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
+
+def test_the_files_hold_the_states(tmp_path):
+    summary = record(tmp_path, flight())
+    assert sorted(contents(tmp_path)) == sorted(FILES)
+    assert json.loads((tmp_path / "summary.json").read_text()) == summary
+    assert (tmp_path / "trajectory.tum").read_text().splitlines()[1].startswith("1700000000.050000000 ")
+    tum, table = (
+        np.loadtxt(tmp_path / "trajectory.tum"),
+        np.genfromtxt(tmp_path / "states.csv", delimiter=",", names=True),
+    )
+    np.testing.assert_allclose(tum[:, 1:], [helix(n / 20)[0].to_vector() for n in range(100)], atol=1e-6)
+    np.testing.assert_array_equal(np.array(table.tolist())[:, :8], tum)
+    assert [table[f"sigma_{kind}{axis}"][0] for kind in "prv" for axis in "xyz"] == SIGMAS.tolist()
+    assert [table[name][0] for name in ("vy", "bgx", "baz")] == [10, 0.004, 0.05]
+    assert summary["trajectory"]["length"] == pytest.approx(4.95 * 101**0.5, rel=1e-3)
+    assert summary["updates"]["points"]["nis_per_dof"] == 0.5
+
+
+def test_a_given_start_is_scored_as_it_is(tmp_path):
+    errors = record(tmp_path, flight(error=(0.4, 0, 0.3, 0, 0.07, 0)), *GIVEN)["errors"]
+    assert (errors["frame"], errors["states"]) == ("given", 100)
+    figures = [errors[name] for name in ("position_rms", "position_final", "attitude_rms", "aligned_rms")]
+    assert figures == pytest.approx([0.5, 0.5, 0.07, 0], abs=2e-4)
+    assert {axis for axis, share in errors["within_3_sigma"].items() if share < 1} == {"px", "ry"}
+
+
+def test_anchoring_forgives_heading_and_place_but_not_tilt(tmp_path):
+    turned = record(tmp_path, flight(truth_frame=Pose(about_z(2.5), np.array([4e5, 5e6, 100]))))["errors"]
+    assert turned["frame"] == "anchored"
+    assert max(turned[name] for name in ("position_rms", "attitude_rms", "velocity_rms")) < 2e-4
+    tilted = record(tmp_path, flight(truth_frame=Pose(exp(np.array([0.1, 0, 0])), np.zeros(3))))["errors"]
+    assert [tilted["attitude_rms"], tilted["aligned_rms"]] == pytest.approx([0.1, 0], abs=2e-4)
+
+
+def test_states_that_truth_does_not_cover_are_not_scored(tmp_path):
+    times = np.r_[np.arange(0.495, 1.01, 0.01), np.arange(2.995, 4.01, 0.01)]
+    assert record(tmp_path, flight(truth_times=times))["errors"]["states"] == 11 + 21
+    summary = record(tmp_path, flight(truth_times=times + 100))
+    assert summary["errors"] is None
+    assert "shares no time" in summary["warnings"][0]
+
+
+@pytest.mark.parametrize("mirror", [1, -1])
+def test_alignment_agrees_with_scipy(mirror):
+    rng = np.random.default_rng(0)
+    true = rng.normal(size=(50, 3))
+    estimated = mirror * Rotation.from_rotvec([1, 2, 0]).apply(true) + rng.normal(5, 0.1, (50, 3))
+    distance = Rotation.align_vectors(true - true.mean(0), estimated - estimated.mean(0))[1]
+    assert aligned_rms(estimated, true) == pytest.approx(distance / 50**0.5)
+
+
+@pytest.mark.parametrize(
+    ("fused", "error", "level", "word"),
+    [
+        (100, 0, "good", "Tracked"),
+        (80, 0, "doubtful", "Degraded"),
+        (100, 1, "bad", "on px"),
+        (0, 0, "bad", "Dead"),
+    ],
+)
+def test_the_verdict(tmp_path, fused, error, level, word):
+    tally = Tally()
+    tally.counts["points"].update(read=100, fused=fused, rejected=100 - fused)
+    found = verdict(record(tmp_path, flight(error=(error, 0, 0, 0, 0, 0)), *GIVEN, tally=tally))
+    assert found.level == level
+    assert word in found.text
+    assert found.text in (tmp_path / "report.html").read_text()
+
+
+def test_the_report_is_self_contained_and_outside_text_stays_text(tmp_path):
+    name, tally = '"><script>', Tally()
+    tally.warn("name", name)
+    tally.count(name, "dropped", name)
+    tally.seconds[name] = 1.0
+    record(tmp_path, flight(source=name), f"topics.imu=/{name}", tally=tally, source=name)
+    page, tags, links = (tmp_path / "report.html").read_text(), set(), []
+
+    class Parser(HTMLParser):
+        def handle_starttag(self, tag, attributes):
+            tags.add(tag)
+            links.extend(value for key, value in attributes if key in ("href", "src"))
+
+    Parser().feed(page)
+    assert "svg" in tags and not tags & {"script", "link"}
+    assert [link[:15] for link in links] == ["data:image/png;"] * 2
+    assert page.count("&lt;script&gt;") == 8
+    assert not re.search(r"[ ,\"M]-?(nan|inf)[ ,\"h]", page)
+
+
+def test_a_long_series_stays_small_and_keeps_its_spike():
+    chart, values = Chart("", (0, 1), (0, 1), ""), np.zeros(500_000)
+    values[123_457] = 1
+    chart.series(np.linspace(0, 1, len(values)), values, "x")
+    assert len(chart.svg()) < 10_000
+    assert re.search(r" 78,0 ", chart.svg())
+
+
+def test_one_state_alone_makes_a_result(tmp_path):
+    state = next(item for item in flight() if isinstance(item, NavState))
+    assert record(tmp_path, [state])["trajectory"]["states"] == 1
+
+
+def test_no_state_is_an_error_that_says_why_and_leaves_nothing(tmp_path):
+    tally = Tally()
+    tally.count("imu", "read")
+    tally.count("imu", "dropped", "not finite")
+    with pytest.raises(InputError, match=r"(?s)every IMU message was dropped.*not finite: 1"):
+        record(tmp_path / "new" / "out", [], tally=tally)
+    assert not contents(tmp_path)
+
+
+@pytest.fixture
+def earlier(tmp_path):
+    record(tmp_path, flight(error=(1,) * 6))
+    (tmp_path / "notes.txt").write_text("mine")
+    return contents(tmp_path)
+
+
+def test_a_new_result_replaces_only_its_own_files(tmp_path, earlier):
+    record(tmp_path, flight())
+    now = contents(tmp_path)
+    assert now.keys() == earlier.keys()
+    assert now["notes.txt"] == b"mine" and now["states.csv"] != earlier["states.csv"]
+
+
+@pytest.mark.parametrize("step", range(2 * len(FILES)))
+def test_ctrl_c_at_any_step_of_publishing_keeps_the_earlier_result(tmp_path, earlier, monkeypatch, step):
+    rename, calls = Path.replace, iter(range(100))
+
+    def interrupted(source, target):
+        rename(source, target)
+        if next(calls) == step:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Path, "replace", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        record(tmp_path, flight())
+    assert contents(tmp_path) == earlier
+
+
+def test_a_disk_that_refuses_the_data_late_keeps_the_earlier_result(tmp_path, earlier, monkeypatch):
+    def full(_descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.raises(InputError, match="No space left on device"):
+        record(tmp_path, flight())
+    assert contents(tmp_path) == earlier
+
+
+@pytest.mark.parametrize("out", ["notes.txt", "notes.txt/inside", "taken"])
+def test_a_place_that_cannot_hold_results_is_refused_at_once(tmp_path, out):
+    (tmp_path / "notes.txt").write_text("mine")
+    (tmp_path / "taken" / "map.ply").mkdir(parents=True)
+    before = contents(tmp_path)
+    with pytest.raises(InputError, match="Cannot write the results"):
+        Recorder(tmp_path / out, load_config(), "run")
+    assert contents(tmp_path) == before
+
+
+def ground(size, x=0.0, keyframe=True):
+    points = np.random.default_rng(0).uniform(-size, size, (20_000, 3)) * (1, 1, 0) - (0, 0, size)
+    return RegisteredScan(0, "lidar", Pose(np.eye(3), np.array([x, 0, 0])), points.astype("f4"), keyframe)
+
+
+def test_the_map_thins_a_table_top_as_it_does_terrain():
+    counts = []
+    for size in (2.0, 512.0):
+        thinned = ThinnedMap()
+        for scan in (ground(size), ground(size), ground(size, x=1e4, keyframe=False)):
+            thinned.add(scan)
+        counts.append(len(thinned.points()))
+    assert 5000 < counts[0] == counts[1] < 15_000
+
+
+def test_the_map_is_bounded_and_keeps_every_place():
+    thinned = ThinnedMap(max_points=10_000)
+    for n in range(20):
+        thinned.add(ground(10.0, x=100.0 * n))
+    assert 2000 < len(thinned.points()) <= 10_000
+    assert np.bincount(np.round(thinned.points()[:, 0] / 100).astype(int), minlength=20).min() > 100
+
+
+def test_open3d_reads_the_map_to_a_millimetre_wherever_it_is(tmp_path):
+    import open3d
+
+    for shift in (0.0, 5e6):
+        points = np.random.default_rng(0).normal(shift, 100, (50, 3))
+        write_ply(tmp_path / "map.ply", points)
+        read = open3d.io.read_point_cloud(str(tmp_path / "map.ply")).points
+        np.testing.assert_allclose(np.asarray(read), points, rtol=0, atol=1e-3)
