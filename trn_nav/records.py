@@ -16,7 +16,8 @@ SECOND = 1_000_000_000
 class Stage(Protocol):
     """One box of the architecture. It is built from a Config and a Tally, and imports no ROS."""
 
-    takes: tuple[type, ...]
+    @property
+    def takes(self) -> tuple[type, ...]: ...
 
     def process(self, record: Any) -> list[Any]:
         """Take one record of a type in `takes`, and return those that follow from it."""
@@ -93,6 +94,7 @@ class Prediction:
 
     stamp: int  # the request's
     refusal: str  # why there is no prediction; empty if there is one
+    inertial: bool  # the request's
     anchored: bool  # whether the filter holds a keyframe of this map
     pose: Pose  # T_map_sensor at the stamp
     covariance: Array  # (6, 6) of that pose; if inertial, of the oldest velocity and of gravity

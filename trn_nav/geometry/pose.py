@@ -45,7 +45,8 @@ class Pose:
         return points @ self.R.T + self.p
 
     def plus(self, error: Array) -> Pose:
-        return Pose(exp(error[3:]) @ self.R, self.p + error[:3])
+        """Also restores orthonormality, whose rounding errors would multiply in a loop through inverse()."""
+        return Pose(from_quaternion(to_quaternion(exp(error[3:]) @ self.R)), self.p + error[:3])
 
     def minus(self, other: Pose) -> Array:
         """The error for which other.plus(error) is this pose."""

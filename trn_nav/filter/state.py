@@ -1,0 +1,131 @@
+"""The filter's state, and the one owner of its covariance.
+
+The filter follows the IMU's place with the body's axes, in a level node frame that is moved at each
+keyframe. The error state is the 15 core states, then the node frame's x, y and heading in the world,
+then the optional blocks in the order in which they were added.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from trn_nav.geometry.pose import Pose, lever_jacobian
+from trn_nav.geometry.rotations import Array
+
+POSITION, ATTITUDE, POSE = slice(0, 3), slice(3, 6), slice(0, 6)
+VELOCITY, GYRO_BIAS, ACCEL_BIAS = slice(6, 9), slice(9, 12), slice(12, 15)
+ORIGIN = slice(15, 18)
+FIXED_SIZE = 18
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Clone:
+    """A past pose in the node frame. `note` is for the model that made it, and is not estimated."""
+
+    pose: Pose
+    note: Any = None
+
+    @property
+    def size(self) -> int:
+        return 6
+
+    def plus(self, error: Array) -> Clone:
+        return Clone(self.pose.plus(error), self.note)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Constants:
+    """Numbers that neither time nor a keyframe reset changes, such as a lever arm."""
+
+    values: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.values)
+
+    def plus(self, error: Array) -> Constants:
+        return Constants(self.values + error)
+
+
+Block = Clone | Constants
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Estimate:
+    """A mean and its covariance at one instant. It never changes, so keeping one is a checkpoint."""
+
+    stamp: int
+    pose: Pose  # T_node_imu
+    velocity: Array  # in the node frame's axes
+    gyro_bias: Array
+    accel_bias: Array
+    origin: Array  # the node frame's x, y and heading in the world
+    covariance: Array
+    gyro: Array  # the gyro's reading at this instant
+    gyro_variance: float  # of that reading, on each axis
+    blocks: Mapping[str, Block] = field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        return len(self.covariance)
+
+    def span(self, name: str) -> slice:
+        """Where a block lies in the error state."""
+        start = FIXED_SIZE
+        for other, block in self.blocks.items():
+            if other == name:
+                return slice(start, start + block.size)
+            start += block.size
+        raise KeyError(name)
+
+    def clone(self, name: str) -> Clone | None:
+        block = self.blocks.get(name)
+        return block if isinstance(block, Clone) else None
+
+    def select(self, span: slice) -> Array:
+        """The Jacobian that picks part of the error state."""
+        return np.eye(span.stop - span.start, self.size, span.start)
+
+    def mounted(self, mount: Pose) -> tuple[Pose, Array]:
+        """The pose in the node frame of something mounted at T_imu_thing, and its Jacobian."""
+        pose = self.pose @ mount
+        jacobian = np.zeros((6, self.size))
+        jacobian[:, POSE] = lever_jacobian(pose.p - self.pose.p)
+        return pose, jacobian
+
+    def plus(self, error: Array) -> Estimate:
+        """Move the mean, and leave the covariance as it is."""
+        return replace(
+            self,
+            pose=self.pose.plus(error[POSE]),
+            velocity=self.velocity + error[VELOCITY],
+            gyro_bias=self.gyro_bias + error[GYRO_BIAS],
+            accel_bias=self.accel_bias + error[ACCEL_BIAS],
+            origin=self.origin + error[ORIGIN],
+            blocks={name: block.plus(error[self.span(name)]) for name, block in self.blocks.items()},
+        )
+
+    def with_block(self, name: str, block: Block, jacobian: Array, noise: Array | float = 0.0) -> Estimate:
+        """Add or replace a block whose error is `jacobian` times the present error state, plus noise."""
+        span = self.span(name) if name in self.blocks else slice(self.size, self.size + block.size)
+        cross = jacobian @ self.covariance
+        covariance = np.zeros((max(self.size, span.stop),) * 2)
+        covariance[: self.size, : self.size] = self.covariance
+        covariance[span, : self.size] = cross
+        covariance[: self.size, span] = cross.T
+        covariance[span, span] = symmetric(cross @ jacobian.T + noise)
+        return replace(self, covariance=covariance, blocks={**self.blocks, name: block})
+
+    def widened(self, span: slice, noise: Array) -> Estimate:
+        """Admit an error that the process model knew nothing of."""
+        covariance = self.covariance.copy()
+        covariance[span, span] += noise
+        return replace(self, covariance=covariance)
+
+
+def symmetric(matrix: Array) -> Array:
+    return 0.5 * (matrix + matrix.T)

@@ -1,0 +1,136 @@
+"""IMU ingestion: checks, units, mount, gaps."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from trn_nav.config.schema import Config
+from trn_nav.frontends.frames import FrameTree
+from trn_nav.frontends.imu_noise import NoiseMeter
+from trn_nav.geometry.pose import Pose
+from trn_nav.records import SECOND, ImuReading, ImuSample, StaticTransform
+from trn_nav.tally import Tally
+
+STANDARD_GRAVITY = 9.80665
+_UNIT_WINDOW = SECOND // 5  # of readings, to tell their unit
+_MOUNT_WAIT = SECOND  # for /tf_static, which may be heard after the first readings
+_MOST_HELD = 10_000
+_MAX_RATE, _MAX_FORCE = 200.0, 5000.0  # rad/s and m/s^2: beyond any navigation IMU's range
+_GAP_PERIODS = 3.5
+_SLOW_PERIOD = 0.03  # s
+
+
+class ImuIngest:
+    """Turns readings into samples. The first are held until their unit and mount are known."""
+
+    takes = (ImuReading, StaticTransform)
+
+    def __init__(self, config: Config, tally: Tally) -> None:
+        self._config, self._tally = config, tally
+        self._frames = FrameTree()
+        self._held: list[ImuReading] = []
+        self._meter: NoiseMeter | None = None
+        self._body_frame, self._mount = "", Pose.identity()
+        self._to_body = np.eye(6)  # units and axes
+        self._newest, self._period = 0, 0.0
+
+    def process(self, record: ImuReading | StaticTransform) -> list[Any]:
+        if isinstance(record, StaticTransform):
+            self._frames.add(record)
+            return []
+        self._tally.count("imu", "read")
+        if fault := self._fault(record):
+            self._tally.count("imu", "dropped", fault)
+            return []
+        if self._meter is not None:
+            return [self._convert(record, self._meter)]
+        self._held.append(record)
+        wait = _MOUNT_WAIT if self._find_mount(record.frame) is None else _UNIT_WINDOW
+        ready = record.stamp - self._held[0].stamp >= wait or len(self._held) >= _MOST_HELD
+        return self.finish() if ready else []
+
+    def finish(self) -> list[Any]:
+        held, self._held = sorted(self._held, key=lambda reading: reading.stamp), []
+        if not held:
+            return []
+        self._settle_mount(held[0].frame)
+        gyro_scale = math.pi / 180.0 if self._config.imu.gyro_unit == "deg/s" else 1.0
+        self._to_body = np.kron(np.diag([gyro_scale, self._accel_scale(held)]), self._mount.R)
+        self._settle_period(held)
+        given = (self._config.imu.gyro_noise, self._config.imu.accel_noise)
+        self._meter = meter = NoiseMeter(self._values(held[0]), given)
+        for reading in held[1:]:  # so that the first samples get a measured noise too
+            meter.observe(self._values(reading), self._period, False)
+        meter.observe(self._values(held[0]), self._period, True)
+        self._newest = held[0].stamp
+        return [self._convert(reading, meter) for reading in held]
+
+    def _fault(self, reading: ImuReading) -> str:
+        rate, force = math.hypot(*reading.angular_rate.tolist()), math.hypot(*reading.specific_force.tolist())
+        if not math.isfinite(rate + force):
+            return "not finite, or marked absent"
+        max_rate = math.degrees(_MAX_RATE) if self._config.imu.gyro_unit == "deg/s" else _MAX_RATE
+        return "out of range" if rate > max_rate or force > _MAX_FORCE else ""
+
+    def _find_mount(self, frame: str) -> Pose | None:
+        given = self._config.mounts.imu
+        return Pose.from_vector(given) if given else self._frames.find(self._config.frames.body, frame)
+
+    def _settle_mount(self, frame: str) -> None:
+        mount, self._body_frame = self._find_mount(frame), self._config.frames.body
+        if mount is not None:
+            self._mount = mount
+        elif frame:
+            self._tally.warn(
+                "imu mount",
+                f"Nothing ties the IMU's frame '{frame}' to '{self._body_frame}', so the IMU is the body. "
+                "To change that, publish /tf_static or set mounts.imu.",
+            )
+            self._body_frame = frame.lstrip("/")
+
+    def _accel_scale(self, held: list[ImuReading]) -> float:
+        unit, gravity = self._config.imu.accel_unit, self._config.world.gravity
+        if unit != "auto":
+            return STANDARD_GRAVITY if unit == "g" else 1.0
+        size = float(np.median([np.linalg.norm(reading.specific_force) for reading in held]))
+        # The Moon's 1.62 m/s^2 and free fall lie outside this band.
+        if not 0.6 < size < 1.35 or (gravity is not None and gravity < 0.5 * STANDARD_GRAVITY):
+            return 1.0
+        self._tally.warn(
+            "imu unit",
+            f"The accelerometer reads {size:.2f}, so it is taken to be in g. If it is not, set imu.accel_unit=m/s^2.",
+        )
+        return STANDARD_GRAVITY
+
+    def _settle_period(self, held: list[ImuReading]) -> None:
+        steps = np.diff([reading.stamp for reading in held]) * 1e-9
+        self._period = float(np.median(steps[steps > 0])) if steps.any() else 0.01
+        if self._period > _SLOW_PERIOD:
+            self._tally.warn(
+                "imu rate",
+                f"The IMU runs at only {1 / self._period:.0f} Hz. Motion between samples counts as noise, "
+                "so the covariance is wider than a faster IMU would give.",
+            )
+
+    def _values(self, reading: ImuReading) -> Any:
+        return self._to_body @ np.concatenate((reading.angular_rate, reading.specific_force))
+
+    def _convert(self, reading: ImuReading, meter: NoiseMeter) -> ImuSample:
+        values, step = self._values(reading), (reading.stamp - self._newest) * 1e-9
+        gap = step > max(_GAP_PERIODS * self._period, _SLOW_PERIOD)
+        if gap:
+            self._tally.note("imu", "gap")
+            self._tally.warn(
+                "imu gap", f"The IMU fell silent for {step:.2f} s at {self._newest * 1e-9:.3f} s."
+            )
+        elif step < 0:
+            self._tally.note("imu", "out of order")
+        if step > 0:
+            self._newest = reading.stamp
+            self._period += 0.02 * (min(step, 2.0 * _GAP_PERIODS * self._period) - self._period)
+            meter.observe(values, self._period, gap)
+        noise = meter.densities(self._period, step if gap else 0.0)
+        return ImuSample(
+            reading.stamp, reading.frame, self._body_frame, self._mount, values[:3], values[3:], *noise
+        )

@@ -1,0 +1,58 @@
+"""An IMU's noise, measured from its own samples, so that vibration and a low rate need no tuning."""
+
+import math
+
+import numpy as np
+
+from trn_nav.compiled import kernel
+from trn_nav.geometry.rotations import Array
+
+_MEMORY = 1.0  # s
+# Per gyro and accelerometer. The floors stand for what differences cannot show: flicker noise and
+# the driver's own smoothing. Across a gap, the signal is taken to wander by at least _WANDER.
+_FLOOR = (1.5e-4, 1.5e-3)  # rad/s/sqrt(Hz), m/s^2/sqrt(Hz)
+_WANDER = (0.02, 0.3)  # rad/s, m/s^2
+_SCALE_ERROR = 1e-3  # of the signal's swing, per sqrt(Hz): scale factor and misalignment
+
+
+@kernel
+def _observe(history: Array, spread: Array, values: Array, weight: float, smooth: bool) -> None:
+    """history: the last two samples and the mean. spread: variances of the noise and of the signal."""
+    for sensor in range(2):
+        noise, signal = 0.0, 0.0
+        for n in range(3 * sensor, 3 * sensor + 3):
+            noise += (values[n] - 2.0 * history[0, n] + history[1, n]) ** 2 / 18.0
+            signal += (values[n] - history[2, n]) ** 2 / 3.0
+            history[1, n], history[0, n] = history[0, n], values[n]
+            history[2, n] += weight * (values[n] - history[2, n])
+        if smooth:
+            spread[0, sensor] += weight * (noise - spread[0, sensor])
+        spread[1, sensor] += weight * (signal - spread[1, sensor])
+
+
+class NoiseMeter:
+    """Second differences give the white noise; they also hold whatever motion the rate is too low to follow."""
+
+    def __init__(self, first: Array, given: tuple[float | None, float | None]) -> None:
+        self._given = given
+        self._history = np.tile(first, (3, 1))
+        self._spread = np.zeros((2, 2))
+        self._count = 0
+        self._since_gap = 0
+
+    def observe(self, values: Array, period: float, gap: bool) -> None:
+        self._count += 1
+        self._since_gap = 0 if gap else self._since_gap + 1
+        weight = min(max(period / _MEMORY, 1.0 / self._count), 1.0)
+        _observe(self._history, self._spread, values, weight, self._since_gap > 1)
+
+    def densities(self, period: float, gap: float) -> tuple[float, float]:
+        """For the gyro and the accelerometer, over a step that lacks `gap` seconds of samples."""
+        return self._density(0, period, gap), self._density(1, period, gap)
+
+    def _density(self, sensor: int, period: float, gap: float) -> float:
+        noise, signal = self._spread[:, sensor].tolist()
+        given = self._given[sensor]
+        white = given**2 if given else max(noise * period, _FLOOR[sensor] ** 2) + _SCALE_ERROR**2 * signal
+        # A straight line follows a signal well over a few hundredths of a second, and not at all over a third.
+        return math.sqrt(white + max(signal, _WANDER[sensor] ** 2) * gap * min(3.0 * gap, 1.0) ** 2)

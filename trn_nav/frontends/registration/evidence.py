@@ -1,0 +1,81 @@
+"""What a set of matches says about a pose, and in which directions it says nothing."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from trn_nav.compiled import kernel
+from trn_nav.frontends.registration.voxel_map import ARM, JACOBIAN, NEWNESS, NOISE, RESIDUAL, VARIANCE
+from trn_nav.geometry.rotations import Array
+
+_KERNEL_WIDTH = 3.0  # standard deviations
+_LEAST_SLOPE = 0.01  # rad: no normal is believed to be better
+_SEEN = 4.0  # how many times the normals' noise a direction's information must be
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Evidence:
+    step: Array  # (6,) the Gauss-Newton step, with no part in a blind direction
+    root: Array  # (seen, 6) whose square is the Hessian without its blind directions
+    inverse: Array  # (6, seen) the right inverse of root that moves the points least
+    older: Array  # (6, 6) the part of the Hessian that is not owed to the map's newest scan
+    inliers: float  # how many points fit, softly counted
+    misfit: float  # their mean squared residual, in their own variances
+
+
+@kernel
+def _sums(matches: Array, doubt: float) -> tuple[Array, Array, float, float]:
+    """The Hessian, its older part, its share of noise and the points' inertia; the gradient; two scores."""
+    sums, gradient, moments = np.zeros((4, 6, 6)), np.zeros(6), np.zeros((4, 4))
+    inliers = misfit = 0.0
+    for n in range(len(matches)):
+        residual, variance = matches[n, RESIDUAL], matches[n, VARIANCE] + doubt * doubt
+        square = residual * residual / variance
+        trust = 1.0 / (1.0 + square / _KERNEL_WIDTH**2) ** 2  # Geman-McClure
+        weight, old = trust / variance, 1.0 - matches[n, NEWNESS]
+        inliers += trust
+        misfit += trust * square
+        for i in range(6):
+            a = weight * matches[n, JACOBIAN + i]
+            b, c = weight * matches[n, NOISE + i], weight * matches[n, NOISE + 6 + i]
+            gradient[i] += a * residual
+            for j in range(6):
+                product = a * matches[n, JACOBIAN + j]
+                sums[0, i, j] += product
+                sums[1, i, j] += old * product
+                sums[2, i, j] += b * matches[n, NOISE + j] + c * matches[n, NOISE + 6 + j]
+        moments[3, 3] += weight
+        for i in range(3):
+            moments[i, 3] += weight * matches[n, ARM + i]
+            for j in range(3):
+                moments[i, j] += weight * matches[n, ARM + i] * matches[n, ARM + j]
+    for i in range(3):
+        j, k = (i + 1) % 3, (i + 2) % 3
+        sums[3, i, i] = moments[3, 3]
+        sums[3, i, 3 + j] = sums[3, 3 + j, i] = moments[k, 3]
+        sums[3, j, 3 + i] = sums[3, 3 + i, j] = -moments[k, 3]
+        sums[3, 3 + i, 3 + i] = moments[j, j] + moments[k, k]
+        sums[3, 3 + i, 3 + j] = sums[3, 3 + j, 3 + i] = -moments[i, j]
+    return sums, gradient, inliers, misfit / max(inliers, 1e-9)
+
+
+def weigh(matches: Array, doubt: float) -> Evidence:
+    """Noise in the normals of a flat wall gives a Hessian of full rank. So a direction counts as seen only
+    where its information is well above what that noise alone would give: a generalised eigenproblem."""
+    (hessian, older, noise, inertia), gradient, inliers, misfit = _sums(matches, doubt)
+    inertia = inertia + np.diag(1e-6 * inertia.diagonal() + 1e-9)
+    lower = np.linalg.cholesky(noise + _LEAST_SLOPE**2 * inertia)
+    whiten = np.linalg.inv(lower)
+    ratios, vectors = np.linalg.eigh(whiten @ hessian @ whiten.T)
+    seen = ratios > _SEEN
+    root = (lower @ vectors[:, seen] * np.sqrt(ratios[seen])).T
+    inverse = whiten.T @ vectors[:, seen] / np.sqrt(ratios[seen])
+    pull = -(gradient @ inverse)
+    if not seen.all():
+        blind = whiten.T @ vectors[:, ~seen]
+        inverse = inverse - blind @ np.linalg.solve(blind.T @ inertia @ blind, blind.T @ inertia @ inverse)
+    DEBUG.append(ratios)
+    return Evidence(inverse @ pull, root, inverse, older, inliers, misfit)
+
+
+DEBUG = []

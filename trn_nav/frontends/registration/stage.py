@@ -1,0 +1,111 @@
+"""The registration stage: scans wait in time order for the filter's prediction, one request at a time."""
+
+from bisect import insort
+from dataclasses import replace
+from typing import Any
+
+from trn_nav.config.schema import Config
+from trn_nav.frontends.registration.bootstrap import find_start
+from trn_nav.frontends.registration.thinning import Sweep, Thinner
+from trn_nav.frontends.registration.tracker import Tracker
+from trn_nav.measurements.scan_pose import SOURCE
+from trn_nav.records import SECOND, Prediction, PredictionRequest, Scan
+from trn_nav.tally import Tally
+
+_FEWEST_POINTS = 50
+_START_WINDOW = 3 * SECOND // 4  # of scans, gathered before a map is begun
+_MOST_WAITING = 64
+_MOST_MISSES = 10
+
+
+class ScanRegistration:
+    takes = (Scan, Prediction)
+
+    def __init__(self, config: Config, tally: Tally) -> None:
+        self._tally = tally
+        self._thinner = Thinner(config.registration.points, config.registration.min_range)
+        self._tracker = Tracker(config, tally)
+        self._waiting: list[Sweep] = []
+        self._open: tuple[PredictionRequest, Sweep] | None = None
+        self._overdue = False
+        self._map_id: int | None = None  # the stamp of the map's first scan, so no restart repeats one
+        self._said = 0  # the stamp of the last word to the filter
+
+    def process(self, record: Scan | Prediction) -> list[Any]:
+        records = self._take_scan(record) if isinstance(record, Scan) else self._take_prediction(record)
+        return records + self._ask(_START_WINDOW)
+
+    def finish(self) -> list[Any]:
+        return self._ask(0)
+
+    def retry(self) -> list[Any]:
+        """Call at a slow, steady rate. A request that stays open from one call to the next is repeated."""
+        if self._open is None:
+            return []
+        overdue, self._overdue = self._overdue, True
+        return [replace(self._open[0], after=0)] if overdue else []
+
+    def _take_scan(self, scan: Scan) -> list[Any]:
+        sweep = self._thinner.thin(scan)
+        if sweep is None or len(sweep.cells) < _FEWEST_POINTS:
+            self._tally.count(SOURCE, "dropped", "too few points")
+            return []
+        insort(self._waiting, sweep, key=lambda waiting: waiting.stamp)
+        if len(self._waiting) > _MOST_WAITING:
+            del self._waiting[0]
+            self._tally.count(SOURCE, "dropped", "the filter did not answer")
+        return []
+
+    def _ask(self, window: int) -> list[Any]:
+        if self._open is not None or not self._waiting:
+            return []
+        if self._map_id is not None:
+            sweep = self._waiting.pop(0)
+            end = sweep.end
+        elif self._waiting[-1].stamp - self._waiting[0].stamp >= window:
+            # The request bears the first scan's stamp, so scans that the filter cannot reach drop out one by one.
+            sweep = self._waiting.pop(0)
+            end = max(
+                other.end
+                for other in [sweep, *self._waiting]
+                if other.stamp - sweep.stamp < 2 * _START_WINDOW
+            )
+        else:
+            return []
+        map_id = self._map_id or 0
+        request = PredictionRequest(
+            sweep.stamp, sweep.frame, sweep.start, end, map_id, self._said, inertial=self._map_id is None
+        )
+        self._open, self._overdue = (request, sweep), False
+        return [request]
+
+    def _take_prediction(self, prediction: Prediction) -> list[Any]:
+        if self._open is None or prediction.stamp != self._open[0].stamp:
+            return []
+        (request, sweep), self._open = self._open, None
+        if prediction.inertial != request.inertial:  # a second answer to a repeated request
+            self._open = request, sweep
+            return []
+        if prediction.refusal:
+            self._tally.count(SOURCE, "dropped", prediction.refusal)
+            return []
+        if self._map_id is None:
+            self._waiting.insert(0, sweep)
+            sweeps = [other for other in self._waiting if sweep.stamp <= other.stamp <= request.end]
+            self._map_id = self._said = sweep.stamp
+            return [find_start(self._tracker.voxels, sweeps, prediction)]
+        if self._tracker.voxels.scans and not prediction.anchored:
+            self._tally.count(SOURCE, "dropped", "the filter holds no keyframe of the map")
+            if sweep.stamp > self._map_id:
+                self._lose_map()
+            return []
+        records = self._tracker.track(sweep, prediction, self._map_id)
+        self._said = sweep.stamp
+        if self._tracker.misses >= _MOST_MISSES:
+            self._lose_map()
+        return list(records)
+
+    def _lose_map(self) -> None:
+        self._tally.note(SOURCE, "map begun again")
+        self._tracker.restart()
+        self._map_id = None

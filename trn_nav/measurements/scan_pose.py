@@ -1,0 +1,105 @@
+"""A scan's pose in the local map, fused relative to a cloned keyframe.
+
+The map is made of past scans, each misplaced by the error of the pose at which it went in. So the clone,
+called the anchor, stands for the keyframe as the map has it. When a scan joins the map, the anchor moves
+there, and takes on the present pose's error in proportion to that scan's share of the map in view. With a
+share of one this is plain stochastic cloning; with none, as in a hover, the map's drift stops.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from trn_nav.filter.reset import declare_keyframe
+from trn_nav.filter.state import POSE, VELOCITY, Clone, Estimate
+from trn_nav.filter.update import OUTSIDE_GATE, Measurement, update, whitening
+from trn_nav.geometry.pose import Pose, between, lever_jacobian, rotate_errors
+from trn_nav.geometry.rotations import Array
+from trn_nav.records import Registration, Update
+
+SOURCE = "points"
+ANCHOR = "anchor"
+PATIENCE = 2  # rejections in a row, after which the scans are believed and the filter is not
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class AnchorNote:
+    map_id: int
+    pose: Pose  # T_map_anchor
+    agreed: int  # the stamp of the last scan that was not rejected
+    rejections: int = 0  # since then
+
+
+def anchor_of(estimate: Estimate, map_id: int) -> Clone | None:
+    anchor = estimate.clone(ANCHOR)
+    return anchor if anchor is not None and anchor.note.map_id == map_id else None
+
+
+def predict(estimate: Estimate, anchor: Clone, mount: Pose) -> tuple[Pose, Array]:
+    """T_map_sensor, and its Jacobian. `mount` is T_imu_sensor."""
+    sensor, by_state = estimate.mounted(mount)
+    relative, by_anchor, by_sensor = between(anchor.pose, sensor)
+    jacobian = by_sensor @ by_state
+    jacobian[:, estimate.span(ANCHOR)] = by_anchor
+    return anchor.note.pose @ relative, rotate_errors(anchor.note.pose.R) @ jacobian
+
+
+def blend(estimate: Estimate, anchor: Clone, mount: Pose, scan: Registration) -> tuple[Pose, Array, Array]:
+    """The anchor's pose after a scan has joined the map, its Jacobian, and the noise it gains."""
+    sensor, by_state = estimate.mounted(mount)
+    node_from_map = anchor.pose @ anchor.note.pose.inverse()
+    carried, axes = node_from_map @ scan.inserted_pose, rotate_errors(node_from_map.R)
+    share = axes @ scan.share @ axes.T
+    jacobian = share @ by_state
+    jacobian[:, estimate.span(ANCHOR)] = (np.eye(6) - share) @ lever_jacobian(carried.p - anchor.pose.p)
+    return carried.plus(share @ sensor.minus(carried)), jacobian, axes @ scan.drift @ axes.T
+
+
+def fuse(
+    scan: Registration, mount: Pose, body: Pose, chance: float, estimate: Estimate
+) -> tuple[Estimate, list[Any]]:
+    """The event for one registration: update, move the anchor, and reset at a keyframe."""
+    anchor = anchor_of(estimate, scan.map_id)
+    if anchor is None:
+        sensor, jacobian = estimate.mounted(mount)
+        note = AnchorNote(scan.map_id, scan.inserted_pose, estimate.stamp)
+        estimate = estimate.with_block(ANCHOR, Clone(sensor, note), jacobian)
+        records: list[Any] = [Update(estimate.stamp, SOURCE, np.zeros(0), np.zeros(0), 0.0, 0.0, True, "")]
+    else:
+        estimate, record = _correct(estimate, anchor, mount, scan, chance)
+        estimate, records = _follow_map(estimate, mount, scan, record), [record]
+    if scan.keyframe:
+        estimate, keyframe = declare_keyframe(estimate, body)
+        records.append(keyframe)
+    return estimate, records
+
+
+def _correct(
+    estimate: Estimate, anchor: Clone, mount: Pose, scan: Registration, chance: float
+) -> tuple[Estimate, Update]:
+    predicted, jacobian = predict(estimate, anchor, mount)
+    W, miss = whitening(scan.information), scan.pose.minus(predicted)
+    measurement = Measurement(W @ miss, W @ jacobian, np.eye(len(W)))
+    corrected, record = update(estimate, measurement, SOURCE, chance)
+    if record.reason != OUTSIDE_GATE or anchor.note.rejections < PATIENCE:
+        return corrected, record
+    # A shock, a saturated gyro or a slipped clock has thrown the filter off. Admit an error of the size seen.
+    distance, angle = miss[:3] @ miss[:3], miss[3:] @ miss[3:]
+    seconds = (estimate.stamp - anchor.note.agreed) * 1e-9
+    estimate = estimate.widened(POSE, np.diag(np.repeat([distance, angle], 3)))
+    estimate = estimate.widened(VELOCITY, np.eye(3) * 4.0 * distance / seconds**2)
+    return update(estimate, measurement, SOURCE, chance)
+
+
+def _follow_map(estimate: Estimate, mount: Pose, scan: Registration, record: Update) -> Estimate:
+    anchor = anchor_of(estimate, scan.map_id)
+    assert anchor is not None
+    if record.fused:
+        note = replace(anchor.note, agreed=estimate.stamp, rejections=0)
+    else:
+        note = replace(anchor.note, rejections=anchor.note.rejections + 1)
+    if not scan.inserted:
+        return replace(estimate, blocks={**estimate.blocks, ANCHOR: Clone(anchor.pose, note)})
+    pose, jacobian, noise = blend(estimate, anchor, mount, scan)
+    return estimate.with_block(ANCHOR, Clone(pose, replace(note, pose=scan.inserted_pose)), jacobian, noise)

@@ -1,0 +1,1 @@
+"""The MEKF stage, and the wiring that runs all stages in one process."""
