@@ -1,6 +1,7 @@
 """`trn-nav simulate`."""
 
 import shlex
+import signal
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
@@ -23,6 +24,7 @@ def simulate(
     from trn_nav.simulation.scenarios import build
 
     flight = build(scenario, seed)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the unfinished bag is removed
 
     def rows() -> Iterator[tuple[int, str, Any]]:
         for row in bag_rows(flight):
