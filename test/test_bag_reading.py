@@ -37,7 +37,7 @@ def read(path, *overrides):
 @pytest.mark.parametrize("given", ["folder", "file", "metadata", "folder without metadata"])
 @pytest.mark.parametrize("storage", ["mcap", "sqlite3"])
 def test_rosbag2_however_it_is_named(tmp_path, storage, given):
-    path = ROS2.write(tmp_path / "run 1.0", rows(), storage)
+    path = ROS2.write(tmp_path / "run 1.bag", rows(), storage)
     if given == "folder without metadata":
         (path / "metadata.yaml").unlink()
     path = {"file": next(path.glob("run*")), "metadata": path / "metadata.yaml"}.get(given, path)
@@ -121,6 +121,23 @@ def test_what_is_no_bag_is_refused_by_name(tmp_path, name, content):
     (tmp_path / name).write_bytes(content)
     with pytest.raises(InputError, match=re.escape(str(tmp_path))):
         Bag(tmp_path / name)
+
+
+@pytest.mark.parametrize(("make", "storage"), [(ROS1, "ros1"), (ROS2, "mcap"), (ROS2, "sqlite3")])
+def test_a_bag_with_changed_bytes_gives_records_or_our_own_error(tmp_path, make, storage):
+    path = make.write(tmp_path / "run.bag", rows(make), storage)
+    file = path if make.ros1 else next(path.glob("run*"))
+    whole, rng, outcomes = np.fromfile(file, np.uint8), np.random.default_rng(0), set()
+    for _ in range(100):
+        data = whole.copy()
+        data[rng.choice(np.flatnonzero(whole), 20)] = rng.integers(0, 256, 20)
+        data.tofile(file)
+        try:
+            read(file)
+            outcomes.add("read")
+        except InputError:
+            outcomes.add("refused")
+    assert outcomes == {"read", "refused"}
 
 
 def test_the_real_radar_bag(shared_data):

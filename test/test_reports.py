@@ -1,6 +1,7 @@
 import errno
 import json
 import re
+from html import escape
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -32,7 +33,7 @@ def helix(t):
     return pose, np.array([-10 * np.sin(t), 10 * np.cos(t), 1])
 
 
-def flight(error=(0,) * 6, truth_frame=None, truth_times=None, source="points"):
+def flight(error=(0,) * 6, truth_frame=None, truth_times=None, source="points", dofs=lambda n: n % 7):
     frame = truth_frame or Pose.identity()
     for t in np.arange(-0.003, 5.01, 0.01) if truth_times is None else truth_times:
         pose, velocity = helix(t)
@@ -41,7 +42,7 @@ def flight(error=(0,) * 6, truth_frame=None, truth_times=None, source="points"):
         stamp, (pose, velocity) = START + n * 50_000_000, helix(n / 20)
         rest = (np.zeros(3), np.full(3, 0.004), np.full(3, 0.05), np.diag(SIGMAS**2), np.eye(3))
         yield NavState(stamp, "base_link", pose.plus(np.array(error, float)), velocity, *rest)
-        dof = n % 7
+        dof = dofs(n)
         yield Update(stamp, source, np.ones(dof), np.full(dof, 2.0), dof / 2, 33.0, n % 10 > 0, "")
         if n % 20 == 0:
             yield Keyframe(stamp, n // 20, pose, np.eye(6), pose, np.eye(6))
@@ -110,20 +111,22 @@ def test_alignment_agrees_with_scipy(mirror):
 
 
 @pytest.mark.parametrize(
-    ("fused", "error", "level", "word"),
+    ("fused", "error", "dof", "level", "words"),
     [
-        (100, 0, "good", "Tracked"),
-        (80, 0, "doubtful", "Degraded"),
-        (100, 1, "bad", "on px"),
-        (0, 0, "bad", "Dead"),
+        (100, 0, lambda n: 6, "good", "Tracked"),
+        (80, 0, lambda n: 6, "doubtful", "80 of 100 points"),
+        (100, 0, lambda n: 5, "doubtful", "hid some directions from 100%"),
+        (100, 0, lambda n: 6 * (n < 40), "doubtful", "IMU alone for 3.00 s"),
+        (100, 1, lambda n: 6, "bad", "leaves 3 sigma on px"),
+        (100, 0, lambda n: 0, "bad", "Dead reckoning"),
     ],
 )
-def test_the_verdict(tmp_path, fused, error, level, word):
+def test_the_verdict(tmp_path, fused, error, dof, level, words):
     tally = Tally()
     tally.counts["points"].update(read=100, fused=fused, rejected=100 - fused)
-    found = verdict(record(tmp_path, flight(error=(error, 0, 0, 0, 0, 0)), *GIVEN, tally=tally))
+    found = verdict(record(tmp_path, flight(error=(error, 0, 0, 0, 0, 0), dofs=dof), *GIVEN, tally=tally))
     assert found.level == level
-    assert word in found.text
+    assert words in found.text
     assert found.text in (tmp_path / "report.html").read_text()
 
 
@@ -143,7 +146,7 @@ def test_the_report_is_self_contained_and_outside_text_stays_text(tmp_path):
     Parser().feed(page)
     assert "svg" in tags and not tags & {"script", "link"}
     assert [link[:15] for link in links] == ["data:image/png;"] * 2
-    assert page.count("&lt;script&gt;") == 8
+    assert f"<h1>{escape(name)}</h1>" in page and f"<li>{escape(name)}</li>" in page
     assert not re.search(r"[ ,\"M]-?(nan|inf)[ ,\"h]", page)
 
 
@@ -158,6 +161,13 @@ def test_a_long_series_stays_small_and_keeps_its_spike():
 def test_one_state_alone_makes_a_result(tmp_path):
     state = next(item for item in flight() if isinstance(item, NavState))
     assert record(tmp_path, [state])["trajectory"]["states"] == 1
+
+
+def test_a_run_that_diverges_still_gets_its_report(tmp_path):
+    records = [*flight(error=(1e15, 0, 0, 0, 0, 0)), *flight(error=(np.nan,) * 6)]
+    summary = record(tmp_path, records, *GIVEN)
+    assert summary["errors"]["within_3_sigma"]["px"] == 0
+    assert summary["warnings"] == ["100 states were not finite, and are left out."]
 
 
 def test_no_state_is_an_error_that_says_why_and_leaves_nothing(tmp_path):

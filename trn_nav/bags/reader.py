@@ -38,7 +38,7 @@ class Bag:
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
         parts = _parts(self.path)
-        self.ros1 = parts[0].suffix == ".bag"
+        self.ros1 = parts[0].suffix == ".bag" and not parts[0].is_dir()
         self.damage = ""  # why reading stopped early, if it did
         with ExitStack() as stack:
             readers = [stack.enter_context(closing(_open(part, self.ros1))) for part in parts]

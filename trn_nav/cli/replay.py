@@ -1,6 +1,8 @@
 """`trn-nav replay`."""
 
 import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -18,17 +20,45 @@ def replay(
     overrides: SetOption = None,
 ) -> None:
     """Estimate the path in a bag, and write a map and a report."""
-    from trn_nav.config.loading import load_config
-    from trn_nav.reports.wording import closing_lines
-
-    parameters = load_config(config, overrides or ())
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    earlier = _result_id(out)
     try:
-        from trn_nav.replay import replay as run
+        with _interruptible():
+            from trn_nav.config.loading import load_config
+            from trn_nav.reports.wording import closing_lines
 
-        with compile_notice(), progress_bar("Replaying") as progress:
-            summary = run(bag, out, parameters, progress)
+            parameters = load_config(config, overrides or ())
+            from trn_nav.replay import replay as run
+
+            with compile_notice(), progress_bar("Replaying") as progress:
+                summary = run(bag, out, parameters, progress)
     except KeyboardInterrupt:
-        say(f"Interrupted. Nothing was written, and {out} is as it was.", error=True)
+        outcome = "Nothing was written to" if _result_id(out) == earlier else "The whole result is in"
+        say(f"Interrupted. {outcome} {out}.", error=True)
         raise typer.Exit(130) from None
     say("\n".join(closing_lines(summary, out)))
+
+
+def _result_id(out: Path) -> int | None:
+    try:
+        return (out / "summary.json").stat().st_ino
+    except OSError:
+        return None
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Ctrl-C and SIGTERM end in KeyboardInterrupt, though inside a kernel's call it becomes a SystemError."""
+    caught = []
+
+    def interrupt(number: int, _frame: object) -> None:
+        caught.append(number)
+        raise KeyboardInterrupt
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, interrupt)
+    try:
+        yield
+    except Exception:
+        if caught:
+            raise KeyboardInterrupt from None
+        raise

@@ -14,7 +14,7 @@ LEFT, RIGHT, TOP, BOTTOM = 52, 12, 24, 34
 def span_of(*values: Array, margin: float = 0.06) -> Span:
     """Limits that hold all the values."""
     low, high = min(float(v.min()) for v in values), max(float(v.max()) for v in values)
-    pad = max((high - low) * margin, 1e-6)
+    pad = max((high - low) * margin, 1e-6, 1e-9 * abs(high))
     return low - pad, high + pad
 
 

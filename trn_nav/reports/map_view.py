@@ -15,6 +15,7 @@ from trn_nav.reports.scoring import Comparison
 SIZE = (570, 480)
 _LOW_TO_HIGH = np.array([(200, 216, 228), (126, 176, 186), (84, 140, 120), (120, 112, 66), (72, 52, 40)])
 _MOST_POINTS, _MOST_STATES = 300_000, 3000
+MOST_KEYFRAMES = 100  # More would hide the path, so then none is drawn.
 
 
 def map_views(history: History, comparison: Comparison | None, points: Array) -> list[str]:
@@ -31,26 +32,36 @@ def _view(title: str, axes: list[int], history: History, comparison: Comparison 
     # The map's outermost points are few and far, and would leave the path a speck.
     sample = np.sort(points[:: 1 + len(points) // 5000, axes], axis=0)
     bulk = sample[len(sample) // 50 : len(sample) - len(sample) // 50]
-    x, y = _equal_scales(*map(span_of, np.vstack((path, truth, bulk)).T))
-    chart = Chart(title, x, y, f"{'xy'[axes[0]]} (m)", SIZE)
+    x, y, stretch = _limits(*map(span_of, np.vstack((path, truth, bulk)).T))
+    chart = Chart(
+        title + (f", stretched {stretch} times" if stretch > 1 else ""), x, y, f"{'xy'[axes[0]]} (m)", SIZE
+    )
     if len(points):
         chart.backdrop(_png_uri(_raster(points[:, axes], points[:, 2], x, y, chart.width, chart.height)))
     for line, style in ((truth, "truth"), (path, "estimate")):
         line = np.vstack((line[:: 1 + len(line) // _MOST_STATES], line[-1:]))
         chart.line(line[:, 0], line[:, 1], style)
-    for dots, style in ((history.keyframes[:, col.POSITION][:, axes], "keyframe"), (path[:1], "start")):
+    keyframes = history.keyframes[:, col.POSITION][:, axes]
+    for dots, style in (
+        (keyframes if len(keyframes) <= MOST_KEYFRAMES else path[:0], "keyframe"),
+        (path[:1], "start"),
+    ):
         chart.dots(dots[:, 0], dots[:, 1], style)
     return chart.svg()
 
 
-def _equal_scales(x: Span, y: Span) -> tuple[Span, Span]:
+def _limits(x: Span, y: Span) -> tuple[Span, Span, int]:
+    """Equal scales, unless they leave a thin strip: then the upright one is stretched by a round factor."""
     frame = Chart("", x, y, "", SIZE)
-    half = max((x[1] - x[0]) / frame.width, (y[1] - y[0]) / frame.height, 1e-3) / 2  # metres per pixel
-    across, up = sum(x) / 2, sum(y) / 2
-    return (across - half * frame.width, across + half * frame.width), (
-        up - half * frame.height,
-        up + half * frame.height,
+    upright = max((y[1] - y[0]) / frame.height, 1e-3)  # metres per pixel
+    scale = max((x[1] - x[0]) / frame.width, upright)
+    stretch = next((factor for factor in (100, 50, 20, 10, 5) if 1.5 * factor * upright <= scale), 1)
+    (across, up), wide, tall = (
+        (sum(x) / 2, sum(y) / 2),
+        scale * frame.width / 2,
+        scale * frame.height / 2 / stretch,
     )
+    return (across - wide, across + wide), (up - tall, up + tall), stretch
 
 
 def _raster(places: Array, heights: Array, x: Span, y: Span, width: int, height: int) -> Array:

@@ -10,9 +10,8 @@ from typing import Any
 from trn_nav.config.loading import flatten
 from trn_nav.config.schema import Config
 from trn_nav.geometry.rotations import Array
-from trn_nav.reports import history as col
 from trn_nav.reports.history import History
-from trn_nav.reports.map_view import map_views
+from trn_nav.reports.map_view import MOST_KEYFRAMES, map_views
 from trn_nav.reports.plots import Plots
 from trn_nav.reports.scoring import Comparison
 from trn_nav.reports.wording import figure, reasons, verdict
@@ -26,7 +25,9 @@ def render_page(summary: Summary, history: History, comparison: Comparison | Non
     plots, source = Plots(history), escape(summary["source"])
     level, text = verdict(summary)
     warnings = "".join(f"<li>{escape(warning)}</li>" for warning in summary["warnings"])
-    path_key = {"estimate": "estimate", "keyframe": "keyframes", "start": "start"}
+    path_key = {"estimate": "estimate", "start": "start"} | ({"truth": "truth"} if comparison else {})
+    if len(history.keyframes) <= MOST_KEYFRAMES:
+        path_key["keyframe"] = "keyframes"
     body = [
         f"<header><h1>{source}</h1><span>trn_nav {summary['trn_nav_version']}</span></header>",
         f'<div class="verdict {level}"><strong>{escape(text)}</strong><ul>{warnings}</ul></div>',
@@ -35,14 +36,14 @@ def render_page(summary: Summary, history: History, comparison: Comparison | Non
             "Path over the map",
             "The map is shaded by height, darker above.",
             _charts(map_views(history, comparison, points), "two"),
-            path_key | ({"truth": "truth"} if comparison else {}),
+            path_key,
         ),
         _errors(summary["errors"], plots.errors(comparison)) if comparison else "",
         _section(
             "Uncertainty", "In the world's axes, past keyframes included.", _charts(plots.sigmas()), _XYZ
         ),
         _inputs(summary),
-        *(_updates(name, summary, history, plots) for name in history.updates),
+        *(_updates(name, updates, plots) for name, updates in summary["updates"].items()),
         _section(
             "Velocity and biases",
             "Biases are in the body's axes.",
@@ -102,16 +103,13 @@ def _inputs(summary: Summary) -> str:
     return _section("Inputs", note, _table(["Input", *map(str.capitalize, outcomes), "Reasons"], rows))
 
 
-def _updates(name: str, summary: Summary, history: History, plots: Plots) -> str:
-    nis, dof = summary["updates"][name]["nis_per_dof"], history.updates[name][:, col.DOF]
+def _updates(name: str, updates: Summary, plots: Plots) -> str:
+    nis, by_dof = updates["nis_per_dof"], updates["by_dof"]
     note = (
         "" if nis is None else f"The mean NIS per degree of freedom is {figure(nis)}; above 1 is optimistic. "
     )
-    note += f"Updates measured {dof.min():.0f} directions"
-    if dof.min() < dof.max():
-        note += (
-            f" at the least and {dof.max():.0f} at the most; {(dof < dof.max()).mean():.0%} were partly blind"
-        )
+    note += "Directions measured: " + ", ".join(f"{dof} in {n:,}" for dof, n in reversed(by_dof.items()))
+    note += f" of {sum(by_dof.values()):,} updates"
     key = {"fused": "fused", "rejected": "rejected", "gate": "gate", "truth": "expected"}
     return _section(f"Innovations: {name}", f"{note}.", _charts(plots.updates(name)), key)
 
@@ -143,7 +141,7 @@ def _section(title: str, note: str, content: str, key: dict[str, str] | None = N
     legend = "".join(
         f'<span class="key"><i class="{style}"></i>{text}</span>' for style, text in (key or {}).items()
     )
-    return f"<section><h2>{escape(title)}</h2><p>{escape(note)} {legend}</p>{content}</section>"
+    return f"<section><h2>{escape(title)}</h2><p>{escape(note)} <span>{legend}</span></p>{content}</section>"
 
 
 def _charts(charts: Iterable[str], columns: str = "three") -> str:

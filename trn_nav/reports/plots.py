@@ -9,6 +9,7 @@ from trn_nav.reports import history as col
 from trn_nav.reports.chart import Chart, Span, span_of
 from trn_nav.reports.history import History
 from trn_nav.reports.scoring import Comparison
+from trn_nav.reports.wording import FULL_DOF
 
 _DEGREES = 180 / math.pi
 _QUANTITIES = (("Position", "m", 1.0), ("Attitude", "deg", _DEGREES), ("Velocity", "m/s", 1.0))
@@ -56,8 +57,10 @@ class Plots:
         rows = self._history.updates[source]
         rows = rows[np.argsort(rows[:, col.TIME])]
         times, dof = rows[:, col.TIME] - self._start, rows[:, col.DOF]
-        seen = self._chart("Directions measured", (0.0, dof.max() + 0.5))
-        seen.y_ticks = [(n, str(n)) for n in range(0, int(dof.max()) + 1, 1 + int(dof.max()) // 8)]
+        full = FULL_DOF.get(source, int(dof.max()))
+        seen = self._chart("Directions measured", (-0.3, full + 0.5))
+        seen.y_ticks = [(n, str(n)) for n in range(0, full + 1, 1 + full // 8)]
+        seen.line(self._times[[0, -1]], np.full(2, full), "truth")
         seen.series(times, dof, "z")
         return [self._nis(rows[dof > 0]), _histogram(self._history.innovations[source]), seen.svg()]
 

@@ -35,7 +35,6 @@ class Recorder:
     def __init__(self, out: str | Path, config: Config, source: str) -> None:
         """`source` names the bag or the robot in the summary and the report."""
         self._out, self._config, self._source = Path(out), config, source
-        self._map = ThinnedMap()
         self._started: float | None = None
         self._lost = 0
         with self._writing(), ExitStack() as stack:
@@ -46,6 +45,7 @@ class Recorder:
             )
             self._csv.write(STATE_COLUMNS + "\n")
             self._spool = Spool(self._folder.draft)
+            self._map = ThinnedMap()
             self._stack = stack.pop_all()
 
     def __enter__(self) -> Recorder:

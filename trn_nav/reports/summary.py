@@ -29,6 +29,7 @@ def summarise(
             "keyframes": len(history.keyframes),
             "duration": float(states[-1, col.TIME] - states[0, col.TIME]),
             "length": float(np.linalg.norm(np.diff(states[:, col.POSITION], axis=0), axis=1).sum()),
+            "longest_coast": _longest_coast(history),
             "final_position_sigma": states[-1, col.POSITION_SIGMA].tolist(),
         },
         "inputs": tally.inputs(),
@@ -40,12 +41,18 @@ def summarise(
     }
 
 
+def _longest_coast(history: History) -> float:
+    """The longest time in which no update measured anything."""
+    aided = [rows[rows[:, col.FUSED] * rows[:, col.DOF] > 0, col.TIME] for rows in history.updates.values()]
+    return float(np.diff(np.sort(np.concatenate((history.states[[0, -1], col.TIME], *aided)))).max())
+
+
 def _updates(rows: Array) -> dict[str, Any]:
     fused = rows[rows[:, col.FUSED] > 0]
     dof = fused[:, col.DOF].sum()
+    sizes, counts = np.unique(rows[:, col.DOF].astype(int), return_counts=True)
     return {
-        "count": len(rows),
-        "mean_dof": float(rows[:, col.DOF].mean()),
+        "by_dof": {str(size): int(count) for size, count in zip(sizes, counts, strict=True)},
         "nis_per_dof": float(fused[:, col.NIS].sum() / dof) if dof else None,
     }
 

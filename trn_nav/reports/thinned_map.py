@@ -5,64 +5,67 @@ from pathlib import Path
 
 import numpy as np
 
+from trn_nav.compiled import kernel
+from trn_nav.frontends.registration.hashing import EMPTY, cell_key, new_table, probe
 from trn_nav.geometry.rotations import Array
 from trn_nav.records import RegisteredScan
 
 CELLS_PER_RANGE = 100
-_BITS = 19  # per axis in a cell's key. Cells half a million apart share a key, which costs one point.
+
+
+@kernel
+def _insert(table: Array, kept: Array, count: int, rows: Array, doublings: int) -> tuple[int, int]:
+    """Append each row whose cell is empty to `kept`, until it is full. Return its count and the rows done.
+
+    A row is x, y, z and the log2 of its cell's size before any doubling. `rows` may be `kept` itself.
+    """
+    for n in range(len(rows)):
+        x, y, z, level = rows[n, 0], rows[n, 1], rows[n, 2], int(rows[n, 3])
+        scale = math.ldexp(1.0, -level - doublings)
+        key = cell_key(x * scale, y * scale, z * scale, level)
+        slot = probe(table, key)
+        if table[slot, 0] == EMPTY:
+            if count == len(kept):
+                return count, n
+            table[slot, 0] = key
+            kept[count, 0], kept[count, 1], kept[count, 2], kept[count, 3] = x, y, z, level
+            count += 1
+    return count, len(rows)
 
 
 class ThinnedMap:
     """Keeps the first point of each cell.
 
     A scan's cell is about a hundredth of its median range, so the landing site stays sharp in a map that
-    began at 500 m. Whenever there are more than `max_points`, all cells double.
+    began at 500 m. Whenever `max_points` are reached, all cells double.
     """
 
-    def __init__(self, max_points: int = 1_000_000) -> None:
-        self._max_points = max_points
-        self._points = [np.empty((0, 3))]
-        self._levels = [np.empty(0, np.int8)]  # log2 of each point's cell size, before any doubling
-        self._doublings = 0
-        self._unthinned = 0
+    def __init__(self, max_points: int = 500_000) -> None:
+        self._table, self._kept = new_table(max_points), np.empty((max_points, 4))
+        self._count = self._doublings = 0
+        self._take(self._kept[:0])  # so that the kernel is ready before any node's callback needs it
 
     def add(self, scan: RegisteredScan) -> None:
         """Scans that are not keyframes add nothing."""
         if not scan.keyframe or not len(scan.points):
             return
         ranges = np.sort(np.linalg.norm(scan.points[:: 1 + len(scan.points) // 500], axis=1))
-        level = round(math.log2(max(float(ranges[len(ranges) // 2]) / CELLS_PER_RANGE, 1e-3)))
-        self._points.append(scan.pose.apply(scan.points.astype(float)))
-        self._levels.append(np.full(len(scan.points), level, np.int8))
-        self._unthinned += len(scan.points)
-        if self._unthinned > self._max_points // 2:
-            self._thin()
+        rows = np.empty((len(scan.points), 4))
+        rows[:, :3] = scan.pose.apply(scan.points.astype(float))
+        rows[:, 3] = round(math.log2(max(float(ranges[len(ranges) // 2]) / CELLS_PER_RANGE, 1e-3)))
+        while len(rows := self._take(rows)):
+            self._table.fill(EMPTY)
+            self._count, self._doublings = 0, self._doublings + 1
+            self._take(self._kept)
 
     def points(self) -> Array:
-        """(n, 3) in the world frame, at most `max_points`."""
-        if self._unthinned:
-            self._thin()
-        return self._points[0]
+        """(n, 3) in the world frame."""
+        return self._kept[: self._count, :3].copy()
 
-    def _thin(self) -> None:
-        points, levels = np.concatenate(self._points), np.concatenate(self._levels)
-        while True:
-            keys, scale = levels.astype(np.int64), np.exp2(-self._doublings - levels.astype(float))
-            for axis in points.T:
-                keys = keys << _BITS | np.floor(axis * scale).astype(np.int64) & (1 << _BITS) - 1
-            first = _first_of_each(keys)
-            points, levels = points[first], levels[first]
-            if len(points) <= self._max_points:
-                break
-            self._doublings += 1
-        self._points, self._levels, self._unthinned = [points], [levels], 0
-
-
-def _first_of_each(keys: Array) -> Array:
-    """As numpy.unique's index, without its slower stable sort."""
-    order = np.argsort(keys)
-    ordered = keys[order]
-    return np.minimum.reduceat(order, np.flatnonzero(np.r_[True, ordered[1:] != ordered[:-1]]))
+    def _take(self, rows: Array) -> Array:
+        """Returns the rows for which there was no room."""
+        self._count, done = _insert(self._table, self._kept, self._count, rows, self._doublings)
+        return rows[done:]
 
 
 def write_ply(path: Path, points: Array) -> None:

@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 ENOUGH = 0.9  # of an input that is fused, and of states within 3 sigma on an axis
+LONG_COAST = 2.0  # s
+FULL_DOF = {"points": 6}  # of the sources that a scene can partly blind
 
 
 class Verdict(NamedTuple):
@@ -20,8 +22,7 @@ def figure(value: float) -> str:
 
 
 def verdict(summary: dict[str, Any]) -> Verdict:
-    aids = {name: counts for name, counts in summary["inputs"].items() if name != "imu"}
-    if not any(counts["fused"] for counts in aids.values()):
+    if all(updates["nis_per_dof"] is None for updates in summary["updates"].values()):
         return Verdict("bad", "Dead reckoning only: nothing but the IMU was fused.")
     within = summary["errors"]["within_3_sigma"] if summary["errors"] else {}
     if outside := [axis for axis, share in within.items() if share < ENOUGH]:
@@ -31,10 +32,20 @@ def verdict(summary: dict[str, Any]) -> Verdict:
             return Verdict(
                 "doubtful", f"Degraded: {counts['fused']:,} of {counts['read']:,} {name} messages fused."
             )
-    text = "Tracked, with errors inside their bounds" if within else "Tracked, with no truth to check against"
-    if summary["warnings"]:
-        return Verdict("doubtful", f"{text}. See the warnings.")
-    return Verdict("good", f"{text}.")
+    if (coast := summary["trajectory"]["longest_coast"]) > LONG_COAST:
+        return Verdict("doubtful", f"Degraded: coasted on the IMU alone for {figure(coast)} s.")
+    text = (
+        "Tracked, with errors inside their bounds." if within else "Tracked, with no truth to check against."
+    )
+    remarks = [" See the warnings."] if summary["warnings"] else []
+    for name, updates in summary["updates"].items():
+        if name in FULL_DOF:
+            seen = updates["by_dof"].get(str(FULL_DOF[name]), 0) / sum(updates["by_dof"].values())
+            if seen < ENOUGH:
+                remarks.insert(
+                    0, f" The scene hid some directions from {1 - seen:.0%} of the {name} updates."
+                )
+    return Verdict("doubtful" if remarks else "good", text + "".join(remarks))
 
 
 def reasons(counts: dict[str, Any]) -> str:
