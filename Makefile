@@ -1,0 +1,73 @@
+# make          set everything up in .venv: libraries, ROS 2 from wheels, messages, compiled kernels
+# make test     the checks and the tests
+# make demo     a simulated descent through the real nodes, with a report in out/demo
+# make bench DATA=FOLDER    us and the peers on the same bags
+
+PYTHON ?= python3
+VENV := .venv
+PEERS := .venv-peers
+BIN := $(VENV)/bin
+ROS := $(VENV)/ros
+SITE = $$($(BIN)/python -c "import sysconfig; print(sysconfig.get_path('purelib'))")
+PIP := -m pip install --quiet --disable-pip-version-check
+
+# A ROS installation that the shell has sourced must not mix with the wheels.
+unexport AMENT_PREFIX_PATH CMAKE_PREFIX_PATH COLCON_PREFIX_PATH PYTHONPATH
+ifdef ROS_DISTRO
+unexport LD_LIBRARY_PATH
+endif
+export OPENBLAS_NUM_THREADS := 1
+
+.PHONY: setup system test demo bench
+.DELETE_ON_ERROR:
+
+setup: $(VENV)/.messages $(VENV)/.kernels
+
+test: setup
+	$(BIN)/ruff format --check --quiet .
+	$(BIN)/ruff check --quiet .
+	$(BIN)/mypy
+	$(BIN)/pytest -q
+
+demo: setup
+	$(BIN)/trn-nav simulate descent --out out/descent
+	$(BIN)/trn-nav up --config descent --bag out/descent --out out/demo
+
+bench: $(if $(DATA),setup $(PEERS)/.packages)
+	$(if $(DATA),,$(error Name the folder of recordings: make bench DATA=FOLDER))
+	$(BIN)/python bench/peers.py --peers-python $(PEERS)/bin/python --data "$(DATA)"
+
+system:
+	@cmake/system_packages.sh $(PYTHON)
+
+$(VENV)/.packages: setup.py requirements.txt requirements-dev.txt | system
+	@echo "Installing Python packages and ROS 2 into $(VENV)"
+	@test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	@$(BIN)/python $(PIP) --requirement requirements-dev.txt --editable .
+	@touch $@
+
+# The wheels put $(VENV)/lib on the library path, so links there make the messages work with nothing sourced.
+$(VENV)/.messages: $(VENV)/.packages CMakeLists.txt package.xml msg $(wildcard msg/*.msg) $(shell find cmake -type f)
+	@echo "Building the messages"
+	@mkdir -p $(ROS)
+	@venv="$$PWD/$(VENV)"; PATH="$$venv/bin:$$PATH" CMAKE_PREFIX_PATH="$$venv" AMENT_PREFIX_PATH="$$venv" MAKEFLAGS= \
+		colcon --log-base /dev/null build --paths . cmake/tf2_msgs --merge-install \
+		--build-base $(ROS)/build --install-base $(ROS)/install --event-handlers desktop_notification- \
+		--cmake-args -DPython3_EXECUTABLE="$$venv/bin/python" -DPYTHON_INSTALL_DIR=python \
+		> $(ROS)/build.log 2>&1 || { cat $(ROS)/build.log; exit 1; }
+	@cd $(VENV)/lib && ln -sf ../ros/install/lib/*.so .
+	@site="$(SITE)"; cp cmake/trn_nav_generated.py "$$site" && echo "import trn_nav_generated" > "$$site/trn_nav_generated.pth"
+	@touch $@
+
+# Numba does not notice a change in a kernel that is called from another file, so any such change clears its cache.
+$(VENV)/.kernels: $(VENV)/.packages $(shell grep -rlE --include='*.py' '@kernel|numba' trn_nav) | $(VENV)/.messages
+	@echo "Compiling the kernels"
+	@find trn_nav -name '*.nb[ci]' -delete
+	@$(BIN)/python -c "from trn_nav.nodes.stage_node import warm_up_kernels; warm_up_kernels()"
+	@touch $@
+
+$(PEERS)/.packages: bench/requirements.txt
+	@echo "Installing the peers into $(PEERS)"
+	@$(PYTHON) -m venv $(PEERS)
+	@$(PEERS)/bin/python $(PIP) --requirement $<
+	@touch $@

@@ -1,0 +1,23 @@
+"""`pip install .` gives the library and `trn-nav`. The nodes' messages need `colcon build` or `make`."""
+
+import runpy
+from pathlib import Path
+
+from setuptools import find_packages, setup
+
+ROOT = Path(__file__).parent
+
+setup(
+    name="trn-nav",
+    version=runpy.run_path(str(ROOT / "trn_nav" / "__init__.py"))["__version__"],
+    description="Navigation without GPS: IMU and lidar in, pose and an honest covariance out.",
+    license="Apache-2.0",
+    python_requires=">=3.10",
+    packages=[*find_packages(include=["trn_nav", "trn_nav.*"]), "trn_nav.share.config"],
+    package_dir={"trn_nav.share.config": "config"},
+    package_data={"": ["*.css", "*.html", "*.xml", "*.yaml"]},
+    install_requires=[
+        line for line in (ROOT / "requirements.txt").read_text().splitlines() if not line.startswith("#")
+    ],
+    entry_points={"console_scripts": ["trn-nav = trn_nav.cli.main:main"]},
+)
