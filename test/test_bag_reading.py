@@ -128,9 +128,9 @@ def test_a_bag_with_changed_bytes_gives_records_or_our_own_error(tmp_path, make,
     path = make.write(tmp_path / "run.bag", rows(make), storage)
     file = path if make.ros1 else next(path.glob("run*"))
     whole, rng, outcomes = np.fromfile(file, np.uint8), np.random.default_rng(0), set()
-    for _ in range(100):
+    for count in 3 * list(range(1, 31)):
         data = whole.copy()
-        data[rng.choice(np.flatnonzero(whole), 20)] = rng.integers(0, 256, 20)
+        data[rng.choice(np.flatnonzero(whole), count)] = rng.integers(0, 256, count)
         data.tofile(file)
         try:
             read(file)
@@ -138,6 +138,11 @@ def test_a_bag_with_changed_bytes_gives_records_or_our_own_error(tmp_path, make,
         except InputError:
             outcomes.add("refused")
     assert outcomes == {"read", "refused"}
+
+
+def test_an_mcap_of_ros1_messages_is_not_called_damaged(shared_data):
+    with pytest.raises(InputError, match="MCAP file without the ros2 profile"):
+        Bag(shared_data / "odd_bags" / "ouster_ros1_profile.mcap")
 
 
 def test_the_real_radar_bag(shared_data):

@@ -84,6 +84,10 @@ def _open(path: Path, ros1: bool) -> Any:
         raise InputError(f"Cannot read the bag {path}: {error.strerror}.") from None
     except Exception as error:
         cause = " ".join(str(error).split()).rstrip(".")
+        if cause == "Profile is not ros2":
+            raise InputError(
+                f"{path} is an MCAP file without the ros2 profile. For ROS 1 data, give the .bag file."
+            ) from None
         tool = {".bag": "rosbag reindex", ".mcap": "mcap recover"}.get(path.suffix, "ros2 bag reindex")
         raise InputError(
             f"Cannot read the bag {path}: {cause}. If it was cut short, repair a copy with `{tool}`."

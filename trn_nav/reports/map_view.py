@@ -15,6 +15,7 @@ from trn_nav.reports.scoring import Comparison
 SIZE = (570, 480)
 _LOW_TO_HIGH = np.array([(200, 216, 228), (126, 176, 186), (84, 140, 120), (120, 112, 66), (72, 52, 40)])
 _MOST_POINTS, _MOST_STATES = 300_000, 3000
+_GAP_PIXELS = 5
 MOST_KEYFRAMES = 100  # More would hide the path, so then none is drawn.
 
 
@@ -37,7 +38,8 @@ def _view(title: str, axes: list[int], history: History, comparison: Comparison 
         title + (f", stretched {stretch} times" if stretch > 1 else ""), x, y, f"{'xy'[axes[0]]} (m)", SIZE
     )
     if len(points):
-        chart.backdrop(_png_uri(_raster(points[:, axes], points[:, 2], x, y, chart.width, chart.height)))
+        image = _raster(points[:, axes], points[:, 2], x, y, chart.width, chart.height)
+        chart.backdrop(_png_uri(image if 2 in axes else _fill_gaps(image)))
     for line, style in ((truth, "truth"), (path, "estimate")):
         line = np.vstack((line[:: 1 + len(line) // _MOST_STATES], line[-1:]))
         chart.line(line[:, 0], line[:, 1], style)
@@ -75,6 +77,23 @@ def _raster(places: Array, heights: Array, x: Span, y: Span, width: int, height:
     image = np.zeros(height * width, np.uint8)
     np.maximum.at(image, (row[seen] * width + column[seen]).astype(int), shades)
     return image.reshape(height, width)
+
+
+def _fill_gaps(image: Array) -> Array:
+    """Give an empty pixel among points the mean around it, so that sparse ground reads as ground."""
+    reach, (height, width) = _GAP_PIXELS, image.shape
+    padded = np.pad(image, reach).astype(np.int32)
+    counts, sums = (np.pad(v.cumsum(0, np.int32).cumsum(1, np.int32), (1, 0)) for v in (padded > 0, padded))
+
+    def corners(table: Array) -> list[Array]:
+        """The totals over the four squares that meet at each pixel."""
+        side = reach + 1
+        boxes = table[side:, side:] - table[:-side, side:] - table[side:, :-side] + table[:-side, :-side]
+        return [boxes[top : top + height, left : left + width] for top in (0, reach) for left in (0, reach)]
+
+    around = corners(counts)
+    among = (image == 0) & np.all(around, axis=0)
+    return np.where(among, sum(corners(sums)) // np.maximum(sum(around), 1), image).astype(np.uint8)
 
 
 def _png_uri(image: Array) -> str:

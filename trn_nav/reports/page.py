@@ -34,7 +34,7 @@ def render_page(summary: Summary, history: History, comparison: Comparison | Non
         _headline(summary),
         _section(
             "Path over the map",
-            "The map is shaded by height, darker above.",
+            "The map is shaded by height, darker above. Seen from above, small gaps in it are filled.",
             _charts(map_views(history, comparison, points), "two"),
             path_key,
         ),
@@ -108,8 +108,7 @@ def _updates(name: str, updates: Summary, plots: Plots) -> str:
     note = (
         "" if nis is None else f"The mean NIS per degree of freedom is {figure(nis)}; above 1 is optimistic. "
     )
-    note += "Directions measured: " + ", ".join(f"{dof} in {n:,}" for dof, n in reversed(by_dof.items()))
-    note += f" of {sum(by_dof.values()):,} updates"
+    note += "Updates: " + "; ".join(f"{n:,} with {dof} directions" for dof, n in reversed(by_dof.items()))
     key = {"fused": "fused", "rejected": "rejected", "gate": "gate", "truth": "expected"}
     return _section(f"Innovations: {name}", f"{note}.", _charts(plots.updates(name)), key)
 
