@@ -1,0 +1,89 @@
+"""`trn-nav up`: start the nodes, play a bag into them or let them run, record, and stop them."""
+
+import os
+import tempfile
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+import yaml
+from rclpy.node import Node
+
+from trn_nav.bags.reader import Bag
+from trn_nav.bags.topics import find_inputs
+from trn_nav.config.schema import Config
+from trn_nav.nodes.conductor import Conductor
+from trn_nav.nodes.environment import private_domain, transport_settings
+from trn_nav.nodes.graph import NODES
+from trn_nav.nodes.links import Links
+from trn_nav.nodes.playback import Playback
+from trn_nav.nodes.processes import NodeProcesses
+from trn_nav.nodes.runtime import Runtime
+from trn_nav.nodes.topics import imu_topic, points_topic
+from trn_nav.pipeline.wiring import OUTPUTS
+from trn_nav.reports.recorder import Recorder
+from trn_nav.tally import Tally
+
+
+def bring_up(
+    config: Config,
+    bag_path: str | None,
+    out: Path | None,
+    say: Callable[[str], None],
+    progress: Callable[[int, int], None] | None,
+) -> tuple[Tally, dict[str, Any] | None]:
+    """The nodes' counts, and the summary if there is an `out`.
+
+    Without a bag, a signal is how the run ends. With one, it raises KeyboardInterrupt and nothing is written.
+    """
+    sensors = f"{imu_topic(config)} and {points_topic(config)}"
+    with ExitStack() as stack:
+        bag = stack.enter_context(Bag(bag_path)) if bag_path is not None else None
+        if bag:
+            find_inputs(bag, config)  # to refuse a useless bag before anything is started
+        recorder = stack.enter_context(Recorder(out, config, bag_path or sensors)) if out else None
+        _choose_network(stack, private=bag is not None)
+        arguments = ["-p", f"config:={_config_file(stack, config)}"]
+        processes = stack.enter_context(NodeProcesses(NODES, arguments))
+
+        with Runtime() as runtime:
+            node = Node("up", start_parameter_services=False)
+            runtime.add(node)
+            links = Links(node, config.frames.odom)
+            if recorder:
+                for kind in OUTPUTS:
+                    links.receive_records(kind, recorder.add)
+            playback = Playback(bag, config, links) if bag else None
+            conductor = Conductor(runtime, node, links, processes.check)
+            conductor.connect()
+            doing = f"playing {bag_path}" if bag else f"listening to {sensors}. Ctrl-C stops them"
+            say(f"The nodes are up on ROS domain {os.environ.get('ROS_DOMAIN_ID') or 0}, {doing}.")
+            if playback:
+                conductor.play(playback, progress)
+            else:
+                with suppress(KeyboardInterrupt):
+                    conductor.wait(lambda: False)
+            conductor.finish()
+            tally = conductor.tally(playback.tally if playback else Tally())
+        processes.stop()
+
+        if recorder is None:
+            return tally, None
+        for truth in playback.truth if playback else ():
+            recorder.add(truth)
+        return tally, recorder.finish(tally)
+
+
+def _choose_network(stack: ExitStack, private: bool) -> None:
+    """A bag's data must not reach a real robot, nor another bag's nodes, unless the user says so."""
+    os.environ.update(transport_settings(os.environ, loopback=private))
+    if private and not os.environ.get("ROS_DOMAIN_ID"):
+        os.environ["ROS_DOMAIN_ID"] = stack.enter_context(private_domain())
+
+
+def _config_file(stack: ExitStack, config: Config) -> str:
+    file = stack.enter_context(tempfile.NamedTemporaryFile("w", prefix="trn_nav_", suffix=".yaml"))  # noqa: SIM115
+    yaml.safe_dump(config.model_dump(mode="json", exclude_unset=True), file)
+    file.flush()
+    return file.name

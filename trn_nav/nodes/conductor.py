@@ -1,0 +1,125 @@
+"""Waits for the nodes, plays a bag into them, drains them, and adds up their counts."""
+
+import json
+import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from rclpy.node import Node
+from std_srvs.srv import Trigger
+
+from trn_nav.errors import InputError
+from trn_nav.nodes.graph import NODES
+from trn_nav.nodes.links import FINISH, REPORT, Links, Report, connected, traffic
+from trn_nav.nodes.playback import Playback
+from trn_nav.nodes.runtime import Runtime
+from trn_nav.tally import Tally
+
+ASK_AGAIN = 2.0  # seconds. An answer is lost if the node has not yet discovered who asked.
+PATIENCE = 60.0  # seconds for a node to answer, or for the nodes to find each other
+LOST_AFTER = 5.0  # seconds in which nothing moves, after which the messages still under way count as lost
+_LOOK = 0.005
+
+
+class Conductor:
+    """`check` is called while it waits, and raises if a node has died. A signal raises KeyboardInterrupt."""
+
+    def __init__(self, runtime: Runtime, node: Node, links: Links, check: Callable[[], None]) -> None:
+        self._runtime, self._node, self._links, self._check = runtime, node, links, check
+        self._reports: dict[str, Report] = {}
+        self._clients: dict[tuple[str, str], Any] = {
+            (name, service): node.create_client(Trigger, f"{name}/{service}")
+            for name in NODES
+            for service in (REPORT, FINISH)
+        }
+
+    def wait(self, condition: Callable[[], bool], period: float = 0.1) -> None:
+        def over() -> bool:
+            self._check()
+            return self._runtime.interrupted or condition()
+
+        self._runtime.spin_until(over, period)
+        if self._runtime.interrupted:
+            self._runtime.interrupted = False  # so that a second signal can cut the draining short
+            raise KeyboardInterrupt
+
+    def connect(self) -> None:
+        # No limit here: on their first run the nodes compile their kernels.
+        self.wait(lambda: all(client.service_is_ready() for client in self._clients.values()))
+        deadline = time.monotonic() + PATIENCE
+        while not connected(self._poll()):
+            if time.monotonic() > deadline:
+                raise InputError("The nodes run, but have not found each other. Check the DDS settings.")
+
+    def play(self, playback: Playback, progress: Callable[[int, int], None] | None = None) -> None:
+        playback.send_mounts()
+        self._drain()
+        with ThreadPoolExecutor(1) as pool:
+            playing = pool.submit(playback.play)
+
+            def ended() -> bool:
+                if progress:
+                    progress(playback.played, playback.total)
+                return playing.done()
+
+            try:
+                self.wait(ended)
+            finally:
+                playback.stop()
+            playing.result()
+
+    def finish(self) -> None:
+        """End the input. As in `Pipeline.finish`, a stage's last records may wake an earlier one."""
+        self._drain()
+        while any(self._ask([name], FINISH)[name]["gave"] for name in NODES):
+            self._drain()
+        self._drain()
+
+    def tally(self, own: Tally) -> Tally:
+        """The nodes' counts as last reported, together with these."""
+        total = Tally()
+        for part in (vars(own), *(self._reports[name]["tally"] for name in NODES)):
+            for source, counts in part["counts"].items():
+                total.counts[source].update(counts)
+            for source, reasons in part["reasons"].items():
+                total.reasons[source].update(reasons)
+            for job, seconds in part["seconds"].items():
+                total.seconds[job] += seconds
+            total.warnings = part["warnings"] | total.warnings
+        for (topic, receiver), (sent, received) in traffic(self._reports).items():
+            if received < sent:
+                total.warn(
+                    f"lost {topic} {receiver}",
+                    f"{sent - received} of {sent} messages on {topic} never reached the node {receiver}. "
+                    "The machine may be too busy, or the DDS settings unfit for large clouds.",
+                )
+        return total
+
+    def _drain(self) -> None:
+        """Wait until two polls in a row show the same counts, and nothing under way."""
+        before, since = None, time.monotonic()
+        while True:
+            now = traffic(self._poll())
+            if now != before:
+                before, since = now, time.monotonic()
+            elif all(got >= sent for sent, got in now.values()) or time.monotonic() - since > LOST_AFTER:
+                return
+
+    def _poll(self) -> dict[str, Report]:
+        self._reports = self._ask(NODES, REPORT) | {self._node.get_name(): self._links.report()}
+        return self._reports
+
+    def _ask(self, names: Iterable[str], service: str) -> dict[str, Report]:
+        return {name: json.loads(self._call(name, service)) for name in names}
+
+    def _call(self, name: str, service: str) -> str:
+        """Only a report is asked for again, since finishing twice is not finishing once."""
+        client, began = self._clients[name, service], time.monotonic()
+        while time.monotonic() < began + PATIENCE:
+            answer = client.call_async(Trigger.Request())
+            limit = time.monotonic() + (ASK_AGAIN if service == REPORT else PATIENCE)
+            self.wait(lambda: answer.done() or time.monotonic() > limit, _LOOK)  # noqa: B023
+            if answer.done():
+                return answer.result().message
+        raise InputError(f"The node {name} has not answered for {PATIENCE:.0f} s.")

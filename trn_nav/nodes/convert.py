@@ -1,0 +1,122 @@
+"""Between records and our own messages, which have the same field names.
+
+A field's type in the message says how it is carried. An array of fixed length above 4 is a square matrix;
+one of open length is a vector, or has the rows that the message's constant NAME_COLUMNS gives.
+A message with a header carries the record's `stamp` there, with the world frame's name.
+"""
+
+import array
+import dataclasses
+import math
+import re
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from builtin_interfaces.msg import Time
+
+from trn_nav.geometry.pose import Pose
+from trn_nav.geometry.rotations import Array, to_quaternion
+from trn_nav.records import SECOND
+
+Writer = Callable[[Any, str, Any], None]  # (message, field name, value)
+Reader = Callable[[Any], Any]
+
+
+def write_time(time: Time, stamp: int) -> None:
+    time.sec, time.nanosec = divmod(int(stamp), SECOND)
+
+
+def read_time(time: Time) -> int:
+    return time.sec * SECOND + time.nanosec
+
+
+def write_vector(vector: Any, values: Array) -> None:
+    vector.x, vector.y, vector.z = values.tolist()
+
+
+def write_quaternion(quaternion: Any, R: Array) -> None:
+    quaternion.x, quaternion.y, quaternion.z, quaternion.w = to_quaternion(np.ascontiguousarray(R)).tolist()
+
+
+def write_pose(message: Any, pose: Pose) -> None:
+    write_vector(message.position, pose.p)
+    write_quaternion(message.orientation, pose.R)
+
+
+def read_pose(message: Any) -> Pose:
+    p, q = message.position, message.orientation
+    return Pose.from_vector((p.x, p.y, p.z, q.x, q.y, q.z, q.w))
+
+
+def _write_fixed(field: Array, values: Array) -> None:
+    field[:] = values.ravel()
+
+
+def _inside(write: Callable[[Any, Any], None]) -> Writer:
+    return lambda message, name, value: write(getattr(message, name), value)
+
+
+def _assigned(cast: Callable[[Any], Any]) -> Writer:
+    return lambda message, name, value: setattr(message, name, cast(value))
+
+
+def _read_array(values: Any, shape: tuple[int, ...]) -> Array:
+    return np.array(values).reshape(shape)
+
+
+_CODECS: dict[str, tuple[Writer, Reader]] = {
+    "boolean": (_assigned(bool), bool),
+    "int64": (_assigned(int), int),
+    "double": (_assigned(float), float),
+    "string": (_assigned(str), str),
+    "builtin_interfaces/Time": (_inside(write_time), read_time),
+    "geometry_msgs/Pose": (_inside(write_pose), read_pose),
+    "geometry_msgs/Vector3": (_inside(write_vector), lambda v: np.array((v.x, v.y, v.z))),
+}
+
+
+def _codec(message_type: Any, name: str) -> tuple[Writer, Reader]:
+    kind = message_type.get_fields_and_field_types()[name]
+    shape: tuple[int, ...]
+    if fixed := re.fullmatch(r"double\[(\d+)\]", kind):
+        length = int(fixed[1])
+        shape = (math.isqrt(length),) * 2 if length > 4 else (length,)
+        return _inside(_write_fixed), partial(_read_array, shape=shape)
+    if sequence := re.fullmatch(r"sequence<(double|float)>", kind):
+        code = sequence[1][0]
+        columns = getattr(message_type, f"{name.upper()}_COLUMNS", None)
+        shape = (-1, columns) if columns else (-1,)
+        pack = _assigned(lambda values: array.array(code, np.asarray(values, code).tobytes()))
+        return pack, partial(_read_array, shape=shape)
+    return _CODECS[kind]
+
+
+class Converter:
+    """For one type of record."""
+
+    def __init__(self, record_type: type, message_type: Any, world_frame: str) -> None:
+        self._record_type = record_type
+        self._message = message_type()
+        self._has_header = hasattr(self._message, "header")
+        names = [field.name for field in dataclasses.fields(record_type)]
+        if self._has_header:
+            self._message.header.frame_id = world_frame
+            names.remove("stamp")
+        self._fields = [(name, *_codec(message_type, name)) for name in names]
+
+    def to_message(self, record: Any) -> Any:
+        """The message is filled in again by the next call: making one costs more than publishing it."""
+        message = self._message
+        if self._has_header:
+            write_time(message.header.stamp, record.stamp)
+        for name, write, _ in self._fields:
+            write(message, name, getattr(record, name))
+        return message
+
+    def to_record(self, message: Any) -> Any:
+        values = {name: read(getattr(message, name)) for name, _, read in self._fields}
+        if self._has_header:
+            values["stamp"] = read_time(message.header.stamp)
+        return self._record_type(**values)

@@ -1,0 +1,98 @@
+"""What each node has sent and received, from which it follows when they are connected and when drained."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from rclpy.node import Node
+
+from trn_nav.nodes.convert import Converter
+from trn_nav.nodes.topics import RECORDS
+
+# Hidden std_srvs/Trigger services of every stage's node. Both answer with its report as JSON.
+REPORT = "_report"
+FINISH = "_finish"
+
+Report = dict[str, Any]
+
+
+class Links:
+    """One node's topics, by their full names."""
+
+    def __init__(self, node: Node, world_frame: str) -> None:
+        self._node, self._world_frame = node, world_frame
+        self._sent: Counter[str] = Counter()
+        self._received: Counter[str] = Counter()
+
+    def sender(self, topic: str, message: type, qos: Any) -> Callable[[Any], None]:
+        publisher: Any = self._node.create_publisher(message, topic, qos)
+        name = publisher.topic_name
+        self._sent[name] = 0
+
+        def send(data: Any) -> None:
+            publisher.publish(data)
+            self._sent[name] += 1
+
+        return send
+
+    def counted(self, topic: str, take: Callable[[Any], None]) -> Callable[[Any], None]:
+        """The callback for a subscription to `topic`."""
+        name = self._node.resolve_topic_name(topic)
+        self._received[name] = 0
+
+        def receive(data: Any) -> None:
+            self._received[name] += 1
+            take(data)
+
+        return receive
+
+    def record_sender(self, kind: type) -> Callable[[Any], None]:
+        send, converter = self.sender(*RECORDS[kind]), self._converter(kind)
+        return lambda record: send(converter.to_message(record))
+
+    def receive_records(
+        self, kind: type, take: Callable[[Any], None], guard: Callable[[Any], Any] = lambda callback: callback
+    ) -> None:
+        """Subscribe to a kind of record. `guard` wraps the callback that converts a message and takes it."""
+        topic, to_record = RECORDS[kind], self._converter(kind).to_record
+        receive = self.counted(topic.name, guard(lambda message: take(to_record(message))))
+        self._node.create_subscription(topic.message, topic.name, receive, topic.qos)
+
+    def report(self) -> Report:
+        node = self._node
+        return {
+            "sent": dict(self._sent),
+            "received": dict(self._received),
+            "reaches": {name: _names(node.get_subscriptions_info_by_topic(name)) for name in self._sent},
+            "hears": {name: _names(node.get_publishers_info_by_topic(name)) for name in self._received},
+        }
+
+    def _converter(self, kind: type) -> Converter:
+        return Converter(kind, RECORDS[kind].message, self._world_frame)
+
+
+def _names(endpoints: list[Any]) -> list[str]:
+    return [endpoint.node_name for endpoint in endpoints]
+
+
+def _pairs(reports: Mapping[str, Report]) -> Iterator[tuple[str, str, str]]:
+    """Each topic with a node that sends on it and one that receives from it."""
+    for sender, report in reports.items():
+        for topic in report["sent"]:
+            yield from ((topic, sender, name) for name in reports if topic in reports[name]["received"])
+
+
+def connected(reports: Mapping[str, Report]) -> bool:
+    """Whether both ends of every link have discovered each other. Reports are by node name."""
+    return all(
+        receiver in reports[sender]["reaches"][topic] and sender in reports[receiver]["hears"][topic]
+        for topic, sender, receiver in _pairs(reports)
+    )
+
+
+def traffic(reports: Mapping[str, Report]) -> dict[tuple[str, str], tuple[int, int]]:
+    """The messages sent and received so far, by topic and receiver."""
+    return {
+        (topic, receiver): (reports[sender]["sent"][topic], reports[receiver]["received"][topic])
+        for topic, sender, receiver in _pairs(reports)
+    }

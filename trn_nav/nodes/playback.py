@@ -1,0 +1,118 @@
+"""A bag's inputs, published at the rate at which they were recorded."""
+
+import threading
+import time
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from geometry_msgs.msg import TransformStamped
+from rosbags.typesys import Stores, get_typestore
+from sensor_msgs.msg import Imu, PointCloud2
+from tf2_msgs.msg import TFMessage
+
+from trn_nav.bags import wire
+from trn_nav.bags.reader import Bag, RawMessage
+from trn_nav.bags.topics import find_inputs
+from trn_nav.bags.truth import Truth, truth_sample
+from trn_nav.config.schema import Config
+from trn_nav.frontends.cloud_layout import FLOAT32, LIVOX_POINT, UINT8, UINT32
+from trn_nav.frontends.messages import static_transforms
+from trn_nav.nodes import topics
+from trn_nav.nodes.convert import write_quaternion, write_vector
+from trn_nav.nodes.links import Links
+from trn_nav.tally import Tally
+
+MOST_LAG = 0.25  # seconds. After a longer stall, playing goes on from there and does not rush to catch up.
+
+
+class Playback:
+    """It publishes where the nodes listen, whatever the bag calls its topics. Truth is only kept."""
+
+    def __init__(self, bag: Bag, config: Config, links: Links) -> None:
+        self.tally = Tally()
+        self.truth: list[Truth] = []
+        self.played = 0
+        self._bag = bag
+        self._inputs = inputs = find_inputs(bag, config)
+        self._stop = threading.Event()
+        self._store = get_typestore(Stores.ROS2_HUMBLE)
+        self._send_mounts = links.sender(topics.STATIC_TRANSFORMS, TFMessage, topics.latched(1))
+        sensors = (
+            ("imu", inputs.imu, topics.imu_topic(config), Imu, topics.IMU_DEPTH),
+            ("points", inputs.points, topics.points_topic(config), PointCloud2, topics.CLOUD_DEPTH),
+        )
+        self._sensors: dict[Any, tuple[str, Callable[[bytes], None]]] = {
+            recorded: (source, links.sender(topic, message, topics.queued(depth)))
+            for source, recorded, topic, message, depth in sensors
+            if recorded is not None
+        }
+        self.total = sum(topic.count for topic in self._sensors)
+
+    def send_mounts(self) -> None:
+        """All of the bag's static transforms, wherever they lie in it, in one message."""
+        links = []
+        for raw in self._bag.messages(self._inputs.static):
+            message = self._bag.deserialize(raw)
+            for transform in static_transforms(message) if message else ():
+                link = TransformStamped(child_frame_id=transform.child)
+                link.header.frame_id = transform.parent
+                write_vector(link.transform.translation, transform.pose.p)
+                write_quaternion(link.transform.rotation, transform.pose.R)
+                links.append(link)
+        self._send_mounts(TFMessage(transforms=links))
+
+    def play(self) -> None:
+        """Blocks until the bag ends, or until another thread calls `stop`."""
+        bag, truth = self._bag, self._inputs.truth
+        offset = None  # from the recorder's clock to ours
+        for raw in bag.messages([*self._sensors, *filter(None, [truth])]):
+            message = bag.deserialize(raw)
+            if raw.topic is truth:
+                self.truth += filter(None, [message and truth_sample(message)])
+                continue
+            source, send = self._sensors[raw.topic]
+            self.played += 1
+            if message is None:
+                self.tally.count(source, "read")
+                self.tally.count(source, "dropped", "corrupt message")
+                continue
+            data = self._as_cdr(raw, message)
+            now, recorded = time.monotonic(), raw.received * 1e-9
+            if offset is None or now - (recorded + offset) > MOST_LAG:
+                offset = now - recorded
+            if self._stop.wait(recorded + offset - now):
+                return
+            send(data)
+        if bag.damage:
+            self.tally.warn("bag.damaged", bag.damage)
+
+    def stop(self) -> None:
+        self._stop.set()
+
+    def _as_cdr(self, raw: RawMessage, message: Any) -> bytes:
+        if raw.topic.msgtype in wire.LIVOX:
+            return bytes(self._store.serialize_cdr(_from_livox(message), wire.POINT_CLOUD))
+        return bytes(self._store.serialize_cdr(message, raw.topic.msgtype) if self._bag.ros1 else raw.data)
+
+
+def _from_livox(message: Any) -> Any:
+    """The same points as a PointCloud2, since the nodes do not depend on Livox's message package."""
+    datatypes = {"u4": UINT32, "f4": FLOAT32, "u1": UINT8}
+    fields = [
+        SimpleNamespace(name=name, offset=offset, datatype=datatypes[kind.str[1:]], count=1)
+        for name, (kind, offset, *_) in (LIVOX_POINT.fields or {}).items()
+    ]
+    data = np.frombuffer(message.points.tobytes(), np.uint8)
+    return SimpleNamespace(
+        header=message.header,
+        height=1,
+        width=len(message.points),
+        fields=fields,
+        is_bigendian=False,
+        point_step=LIVOX_POINT.itemsize,
+        row_step=len(data),
+        data=data,
+        is_dense=False,
+    )
