@@ -33,9 +33,6 @@ class Clone:
     def size(self) -> int:
         return 6
 
-    def plus(self, error: Array) -> Clone:
-        return Clone(self.pose.plus(error), self.note)
-
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Constants:
@@ -46,9 +43,6 @@ class Constants:
     @property
     def size(self) -> int:
         return len(self.values)
-
-    def plus(self, error: Array) -> Constants:
-        return Constants(self.values + error)
 
 
 Block = Clone | Constants
@@ -96,18 +90,6 @@ class Estimate:
         jacobian = np.zeros((6, self.size))
         jacobian[:, POSE] = lever_jacobian(pose.p - self.pose.p)
         return pose, jacobian
-
-    def plus(self, error: Array) -> Estimate:
-        """Move the mean, and leave the covariance as it is."""
-        return replace(
-            self,
-            pose=self.pose.plus(error[POSE]),
-            velocity=self.velocity + error[VELOCITY],
-            gyro_bias=self.gyro_bias + error[GYRO_BIAS],
-            accel_bias=self.accel_bias + error[ACCEL_BIAS],
-            origin=self.origin + error[ORIGIN],
-            blocks={name: block.plus(error[self.span(name)]) for name, block in self.blocks.items()},
-        )
 
     def with_block(self, name: str, block: Block, jacobian: Array, noise: Array | float = 0.0) -> Estimate:
         """Add or replace a block whose error is `jacobian` times the present error state, plus noise."""

@@ -6,8 +6,9 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import chdtri
 
-from trn_nav.filter.state import ATTITUDE, Clone, Estimate, symmetric
-from trn_nav.geometry.rotations import Array, left_jacobian
+from trn_nav.filter.correction import correct
+from trn_nav.filter.state import Estimate, symmetric
+from trn_nav.geometry.rotations import Array
 from trn_nav.records import Update
 
 OUTSIDE_GATE = "outside the gate"
@@ -20,6 +21,7 @@ class Measurement:
     residual: Array
     jacobian: Array
     noise: Array
+    spared: Array | None = None  # rows of the error state about which nothing may be learnt
 
 
 @lru_cache(maxsize=256)
@@ -53,17 +55,10 @@ def update(
     if reason:
         return estimate, record
     gain = cross @ weight
-    error = gain @ residual
-    reset = attitude_reset(estimate, error)
+    if (spared := measurement.spared) is not None:  # Schmidt's form; Joseph's holds for any gain
+        tied = estimate.covariance @ spared.T
+        gain = gain - tied @ np.linalg.solve(spared @ tied, spared @ gain)
+    corrected, reset = correct(estimate, gain @ residual)
     kept, gain = reset - reset @ gain @ H, reset @ gain
     covariance = symmetric(kept @ estimate.covariance @ kept.T + gain @ R @ gain.T)
-    return replace(estimate.plus(error), covariance=covariance), record
-
-
-def attitude_reset(estimate: Estimate, error: Array) -> Array:
-    """From errors about an estimate to errors about estimate.plus(error)."""
-    jacobian = np.eye(estimate.size)
-    spans = [estimate.span(name) for name, block in estimate.blocks.items() if isinstance(block, Clone)]
-    for span in [ATTITUDE, *(slice(span.start + 3, span.stop) for span in spans)]:
-        jacobian[span, span] = left_jacobian(error[span])
-    return jacobian
+    return replace(corrected, covariance=covariance), record

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from trn_nav.filter.reset import declare_keyframe
-from trn_nav.filter.state import POSE, VELOCITY, Clone, Estimate
+from trn_nav.filter.state import POSE, POSITION, VELOCITY, Clone, Estimate
 from trn_nav.filter.update import OUTSIDE_GATE, Measurement, update, whitening
 from trn_nav.geometry.pose import Pose, between, lever_jacobian, rotate_errors
 from trn_nav.geometry.rotations import Array
@@ -21,6 +21,8 @@ from trn_nav.records import Registration, Update
 SOURCE = "points"
 ANCHOR = "anchor"
 PATIENCE = 2  # rejections in a row, after which the scans are believed and the filter is not
+_BLIND_SLOPE = 0.01  # a translation that moves the residuals less than this, against the best one, is blind
+_UNKNOWN_SPEED = 2.0  # m/s
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -34,6 +36,12 @@ class AnchorNote:
 def anchor_of(estimate: Estimate, map_id: int) -> Clone | None:
     anchor = estimate.clone(ANCHOR)
     return anchor if anchor is not None and anchor.note.map_id == map_id else None
+
+
+def blind_translations(root: Array) -> Array:
+    """Columns that span the translations of which a fit says nothing, given the root of its information."""
+    values, axes = np.linalg.eigh(root[:, :3].T @ root[:, :3])
+    return axes[:, values <= _BLIND_SLOPE**2 * values[-1]]
 
 
 def predict(estimate: Estimate, anchor: Clone, mount: Pose) -> tuple[Pose, Array]:
@@ -80,7 +88,7 @@ def _correct(
 ) -> tuple[Estimate, Update]:
     predicted, jacobian = predict(estimate, anchor, mount)
     W, miss = whitening(scan.information), scan.pose.minus(predicted)
-    measurement = Measurement(W @ miss, W @ jacobian, np.eye(len(W)))
+    measurement = Measurement(W @ miss, W @ jacobian, np.eye(len(W)), _unknown_speeds(estimate, W, jacobian))
     corrected, record = update(estimate, measurement, SOURCE, chance)
     if record.reason != OUTSIDE_GATE or anchor.note.rejections < PATIENCE:
         return corrected, record
@@ -90,6 +98,17 @@ def _correct(
     estimate = estimate.widened(POSE, np.diag(np.repeat([distance, angle], 3)))
     estimate = estimate.widened(VELOCITY, np.eye(3) * 4.0 * distance / seconds**2)
     return update(estimate, measurement, SOURCE, chance)
+
+
+def _unknown_speeds(estimate: Estimate, W: Array, jacobian: Array) -> Array | None:
+    """Velocities that are blind and all but unknown. Against so wide a prior, the rounding of a
+    linearisation would pass for evidence."""
+    if len(W) in (0, 6):
+        return None
+    blind = blind_translations(W).T @ jacobian[:3, POSITION]
+    variances, axes = np.linalg.eigh(blind @ estimate.covariance[VELOCITY, VELOCITY] @ blind.T)
+    unknown = axes[:, variances > _UNKNOWN_SPEED**2].T @ blind
+    return unknown @ estimate.select(VELOCITY) if len(unknown) else None
 
 
 def _follow_map(estimate: Estimate, mount: Pose, scan: Registration, record: Update) -> Estimate:

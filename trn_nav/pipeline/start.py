@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from trn_nav.config.schema import Config
+from trn_nav.filter.correction import correct
 from trn_nav.filter.process import ProcessModel, flat_world
 from trn_nav.filter.state import ACCEL_BIAS, ATTITUDE, FIXED_SIZE, POSE, VELOCITY, Estimate
 from trn_nav.filter.world import world_from_node
@@ -105,4 +106,4 @@ def take_hint(estimate: Estimate, hint: StartHint, gravity: float) -> Estimate:
     shift = np.concatenate((log(turn)[:2], velocity - estimate.velocity))
     P = estimate.covariance
     error = P[:, hinted] @ np.linalg.lstsq(P[np.ix_(hinted, hinted)], shift, rcond=None)[0]
-    return replace(estimate.plus(error), velocity=velocity)
+    return replace(correct(estimate, error)[0], velocity=velocity)

@@ -74,8 +74,4 @@ def weigh(matches: Array, doubt: float) -> Evidence:
     if not seen.all():
         blind = whiten.T @ vectors[:, ~seen]
         inverse = inverse - blind @ np.linalg.solve(blind.T @ inertia @ blind, blind.T @ inertia @ inverse)
-    DEBUG.append(ratios)
     return Evidence(inverse @ pull, root, inverse, older, inliers, misfit)
-
-
-DEBUG = []

@@ -6,6 +6,7 @@ import numpy as np
 
 from trn_nav.config.schema import Config
 from trn_nav.filter.update import gate_limit
+from trn_nav.frontends.registration.blind import BlindTranslations
 from trn_nav.frontends.registration.deskew import deskew
 from trn_nav.frontends.registration.icp import Fit, register, share_of_newest
 from trn_nav.frontends.registration.thinning import Sweep
@@ -31,6 +32,7 @@ class Tracker:
         self.misses = 0  # scans in a row that fitted nothing
         self._rejections = 0
         self._inflation = 1.0
+        self._blind = BlindTranslations()
         self._inserted = self._keyframe = Pose.identity()
         self._newest = 0
 
@@ -44,9 +46,10 @@ class Tracker:
         fit = None if first else register(self.voxels, points, sweep, seed, prediction.covariance)
         self.misses = 0 if fit or first else self.misses + 1
         if fit is None:
-            measured, root, pose, agreed = seed, np.zeros((0, 6)), seed, True
+            measured, root, pose, agreed, seen = seed, np.zeros((0, 6)), seed, True, np.eye(6)
         else:
-            measured, root = fit.pose, fit.root / math.sqrt(self._inflation)
+            seen = self._blind.projector(fit.root)
+            measured, root = fit.pose, fit.root @ seen / math.sqrt(self._inflation)
             pose, agreed = self._combine(measured, root, prediction)
         if len(root) < 6 and not first:
             self._tally.note(SOURCE, "partly blind" if len(root) else "blind")
@@ -57,6 +60,7 @@ class Tracker:
             self.voxels.insert(points, pose)
             self._inserted = pose
             share, drift = share_of_newest(self.voxels, points, pose)
+            share = np.eye(6) - (np.eye(6) - share) @ seen
         keyframe = first or (agreed and sweep.stamp > self._newest and self._left_keyframe(sweep, pose))
         if keyframe:
             self._keyframe = pose

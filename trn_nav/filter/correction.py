@@ -1,0 +1,65 @@
+"""Move an estimate by an error vector, and carry its covariance along: the attitude reset.
+
+On-board sensors know the velocity, and the places of past keyframes, as the body sees them. So when the
+attitude is corrected, those vectors and their errors turn with it. To first order this is plain addition.
+With plain addition throughout, a correction of tilt swings the direction that a tunnel hides away from the
+direction that is uncertain, and the filter then believes that it has seen its speed.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from trn_nav.filter.state import (
+    ACCEL_BIAS,
+    ATTITUDE,
+    GYRO_BIAS,
+    ORIGIN,
+    POSE,
+    POSITION,
+    VELOCITY,
+    Block,
+    Clone,
+    Constants,
+    Estimate,
+)
+from trn_nav.geometry.pose import Pose
+from trn_nav.geometry.rotations import Array, exp, left_jacobian, skew
+
+
+def correct(estimate: Estimate, error: Array) -> tuple[Estimate, Array]:
+    """The moved estimate, with its covariance untouched, and the Jacobian from old errors to new ones."""
+    angles = error[ATTITUDE]
+    turn, pose = exp(angles), estimate.pose.plus(error[POSE])
+    jacobian = np.eye(estimate.size)
+    jacobian[ATTITUDE, ATTITUDE] = by_angles = left_jacobian(angles)
+
+    def carry(vector: Array, change: Array, span: slice) -> Array:
+        cross = skew(vector)
+        moved = turn @ (vector + change + cross @ angles)
+        jacobian[span, span] = turn
+        jacobian[span, ATTITUDE] = turn @ cross - skew(moved) @ by_angles
+        return moved
+
+    blocks: dict[str, Block] = {}
+    for name, block in estimate.blocks.items():
+        span = estimate.span(name)
+        if isinstance(block, Constants):
+            blocks[name] = Constants(block.values + error[span])
+            continue
+        place, attitude = slice(span.start, span.start + 3), slice(span.start + 3, span.stop)
+        arm = carry(block.pose.p - estimate.pose.p, error[place] - error[POSITION], place)
+        jacobian[place, POSITION] = np.eye(3) - turn
+        jacobian[attitude, attitude] = left_jacobian(error[attitude])
+        blocks[name] = Clone(Pose(block.pose.plus(error[span]).R, pose.p + arm), block.note)
+
+    moved = replace(
+        estimate,
+        pose=pose,
+        velocity=carry(estimate.velocity, error[VELOCITY], VELOCITY),
+        gyro_bias=estimate.gyro_bias + error[GYRO_BIAS],
+        accel_bias=estimate.accel_bias + error[ACCEL_BIAS],
+        origin=estimate.origin + error[ORIGIN],
+        blocks=blocks,
+    )
+    return moved, jacobian
