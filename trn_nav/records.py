@@ -58,6 +58,19 @@ class Scan:
     intensity: Array | None = None  # (n,)
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class Beams:
+    """Range and range rate along fixed beams that leave the frame's origin."""
+
+    stamp: int
+    frame: str
+    directions: Array  # (n, 3) unit vectors
+    ranges: Array  # (n,)
+    range_rates: Array  # (n,) positive receding
+    range_valid: Array  # (n,) bool
+    rate_valid: Array  # (n,) bool
+
+
 # What stages tell each other
 
 
@@ -126,6 +139,34 @@ class Registration:
     share: Array  # (6, 6) how much of the map in view now comes from this scan
     drift: Array  # (6, 6) covariance that the map gained by it
     keyframe: bool  # whether to reset the filter's node frame here
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class BulkVelocity:
+    """A Doppler sensor's own velocity, from the returns of one cloud that agree on a rigid motion."""
+
+    stamp: int  # the mean time of those returns
+    frame: str
+    velocity: Array  # (3,) in the sensor's axes, from this cloud's returns alone, so each is fused once
+    information: Array  # (3, 3), zero along a direction that no return shows
+    window_velocity: Array  # (3,) from the whole window. This and the rest are for users, and are not fused.
+    angular_rate: Array  # (3,) as far as the window shows it
+    window_information: Array  # (6, 6) of those two, rank-deficient where they are not seen
+    condition: float  # the condition number of the window's fit
+    returns: int
+    inliers: int
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Sightings:
+    """The bright markers in one cloud, not yet named. The filter matches them to its map."""
+
+    stamp: int
+    frame: str
+    positions: Array  # (n, 3) in the sensor's frame, each at its own time
+    offsets: Array  # (n,) those times, in seconds after the stamp
+    range_rates: Array  # (n,) positive receding; NaN where the cloud has no Doppler
+    rate_sigmas: Array  # (n,) of those
 
 
 # What users get

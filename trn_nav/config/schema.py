@@ -33,6 +33,9 @@ class Topics(Section):
     points: str | None = Field(
         default=None, description="Cloud topic. Unset: the bag's only one, or `points` live."
     )
+    beams: str | None = Field(
+        default=None, description="`trn_nav/Beams` topic. Unset: the bag's only one, or `beams` live."
+    )
 
 
 class Frames(Section):
@@ -51,6 +54,7 @@ class Mounts(Section):
         default=None, description="`[x,y,z,qx,qy,qz,qw]` in the body. Unset: `/tf_static`."
     )
     points: Mount | None = Field(default=None, description="The same for the lidar.")
+    beams: Mount | None = Field(default=None, description="The same for the beams' head.")
 
 
 class Clock(Section):
@@ -67,6 +71,12 @@ class World(Section):
         le=100,
         description="m/s^2. Unset: Earth's, unless a steady IMU reads the Moon's or Mars's.",
     )
+    planet: Literal["moon", "mars", "earth"] | None = Field(
+        default=None,
+        description="A rotating planet, on whose surface the world's origin lies with x east and y north. "
+        "Unset: a flat, still world.",
+    )
+    latitude: float = Field(default=0.0, ge=-90, le=90, description="deg, of the origin on that planet.")
 
 
 class Initial(Section):
@@ -77,12 +87,19 @@ class Initial(Section):
     velocity: Vector | None = Field(default=None, description="m/s in the world. Unset: found from the data.")
     position_sigma: float = Field(default=0.001, ge=0, le=1e6, description="m.")
     orientation_sigma: float = Field(default=0.001, ge=0, le=3.2, description="rad, of a given orientation.")
+    heading_sigma: float | None = Field(
+        default=None, ge=0, le=3.2, description="rad, about the vertical. Unset: `orientation_sigma`."
+    )
     velocity_sigma: float = Field(default=0.05, ge=0, le=1e4, description="m/s, of a given velocity.")
 
 
 class Imu(Section):
     accel_unit: Literal["auto", "m/s^2", "g"] = Field(default="auto", description="The accelerometer's unit.")
     gyro_unit: Literal["rad/s", "deg/s"] = Field(default="rad/s", description="The gyro's unit.")
+    increments: bool = Field(
+        default=False,
+        description="Whether the IMU reports the angle (rad) and velocity (m/s) gained since its last message.",
+    )
     gyro_noise: float | None = Field(
         default=None, gt=0, le=10, description="rad/s/sqrt(Hz). Unset: measured from the samples."
     )
@@ -115,6 +132,25 @@ class Registration(Section):
     )
 
 
+class BulkVelocity(Section):
+    enabled: bool = Field(default=True, description="Whether a cloud's Doppler is fused, where it has any.")
+    frames: int = Field(default=3, ge=1, le=50, description="How many clouds the sliding window holds.")
+
+
+class Landmarks(Section):
+    path: str | None = Field(default=None, description="A CSV of `id,x,y,z` in the world. Unset: none.")
+    position_sigma: float = Field(default=0.03, gt=0, le=100, description="m, of one sighting of a marker.")
+    doppler: bool = Field(default=True, description="Whether the markers' Doppler is fused too.")
+
+
+class Beams(Section):
+    range_sigma: float = Field(default=0.1, gt=0, le=1000, description="m.")
+    rate_sigma: float = Field(default=0.1, gt=0, le=100, description="m/s.")
+    ground_height: float | None = Field(
+        default=None, description="m, the world's z of level ground. Unset: ranges are not fused."
+    )
+
+
 class Config(Section):
     topics: Topics = Topics()
     frames: Frames = Frames()
@@ -126,3 +162,6 @@ class Config(Section):
     imu: Imu = Imu()
     filter: Filter = Filter()
     registration: Registration = Registration()
+    bulk_velocity: BulkVelocity = BulkVelocity()
+    landmarks: Landmarks = Landmarks()
+    beams: Beams = Beams()
