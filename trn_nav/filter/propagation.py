@@ -47,6 +47,7 @@ class Propagator:
             gyro=strapdown.reading(stamps, rows, stamp, _NO_BIAS)[:3],
             gyro_variance=rows[after, 6] ** 2 / period,
             blocks=estimate.blocks,
+            notes=estimate.notes,
         )
 
     def path(self, estimate: Estimate, stamps: Array, view: Pose, mount: Pose) -> Array:

@@ -62,6 +62,7 @@ class Estimate:
     gyro: Array  # the gyro's reading at this instant
     gyro_variance: float  # of that reading, on each axis
     blocks: Mapping[str, Block] = field(default_factory=dict)
+    notes: Mapping[str, Any] = field(default_factory=dict)  # what models remember; rewound with the rest
 
     @property
     def size(self) -> int:
@@ -101,6 +102,9 @@ class Estimate:
         covariance[: self.size, span] = cross.T
         covariance[span, span] = symmetric(cross @ jacobian.T + noise)
         return replace(self, covariance=covariance, blocks={**self.blocks, name: block})
+
+    def noted(self, name: str, note: Any) -> Estimate:
+        return replace(self, notes={**self.notes, name: note})
 
     def widened(self, span: slice, noise: Array) -> Estimate:
         """Admit an error that the process model knew nothing of."""

@@ -1,5 +1,6 @@
 """The gated measurement update, in Joseph form."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -12,6 +13,8 @@ from trn_nav.geometry.rotations import Array
 from trn_nav.records import Update
 
 OUTSIDE_GATE = "outside the gate"
+_MOST_ITERATIONS = 10
+_LINEAR_ENOUGH = 0.05  # standard deviations of the noise
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -21,7 +24,6 @@ class Measurement:
     residual: Array
     jacobian: Array
     noise: Array
-    spared: Array | None = None  # rows of the error state about which nothing may be learnt
 
 
 @lru_cache(maxsize=256)
@@ -41,24 +43,51 @@ def update(
     estimate: Estimate, measurement: Measurement, source: str, chance: float
 ) -> tuple[Estimate, Update]:
     """Fuse a measurement if it passes the chi-square gate. `chance` 0 opens the gate."""
-    residual, H, R = measurement.residual, measurement.jacobian, measurement.noise
-    cross = estimate.covariance @ H.T
-    S = H @ cross + R
-    limit = gate_limit(len(residual), chance)
+    gain, record = _weigh(estimate, measurement, source, chance)
+    return _apply(estimate, measurement, gain) if record.fused else estimate, record
+
+
+def iterated_update(
+    estimate: Estimate, model: Callable[[Estimate], Measurement], source: str, chance: float
+) -> tuple[Estimate, Update]:
+    """The same for a model that is far from linear over the prior: it is linearised again at each answer.
+
+    A correction that leaves the model as it was predicted to be costs one more call of `model`.
+    """
+    measurement = model(estimate)
+    gain, record = _weigh(estimate, measurement, source, chance)
+    for _ in range(_MOST_ITERATIONS):
+        if not np.isfinite(record.nis):
+            break
+        error = gain @ measurement.residual
+        trial, transport = correct(estimate, error)
+        again = model(trial)
+        surprise = again.residual - (measurement.residual - measurement.jacobian @ error)
+        if (surprise**2 < _LINEAR_ENOUGH**2 * again.noise.diagonal()).all():
+            break
+        jacobian = again.jacobian @ transport
+        measurement = Measurement(again.residual + jacobian @ error, jacobian, again.noise)
+        gain, record = _weigh(estimate, measurement, source, chance)
+    return _apply(estimate, measurement, gain) if record.fused else estimate, record
+
+
+def _weigh(estimate: Estimate, measurement: Measurement, source: str, chance: float) -> tuple[Array, Update]:
+    """The gain, and the gate's verdict."""
+    residual, cross = measurement.residual, estimate.covariance @ measurement.jacobian.T
+    S = measurement.jacobian @ cross + measurement.noise
     try:
         weight = np.linalg.inv(S)
-        nis = float(residual @ weight @ residual)
     except np.linalg.LinAlgError:
-        nis = np.nan
+        weight = np.full_like(S, np.nan)
+    nis, limit = float(residual @ weight @ residual), gate_limit(len(residual), chance)
     reason = "not finite" if not np.isfinite(nis) else OUTSIDE_GATE if nis > limit else ""
     record = Update(estimate.stamp, source, residual, S.diagonal().copy(), nis, limit, not reason, reason)
-    if reason:
-        return estimate, record
-    gain = cross @ weight
-    if (spared := measurement.spared) is not None:  # Schmidt's form; Joseph's holds for any gain
-        tied = estimate.covariance @ spared.T
-        gain = gain - tied @ np.linalg.solve(spared @ tied, spared @ gain)
-    corrected, reset = correct(estimate, gain @ residual)
-    kept, gain = reset - reset @ gain @ H, reset @ gain
-    covariance = symmetric(kept @ estimate.covariance @ kept.T + gain @ R @ gain.T)
-    return replace(corrected, covariance=covariance), record
+    return cross @ weight, record
+
+
+def _apply(estimate: Estimate, measurement: Measurement, gain: Array) -> Estimate:
+    corrected, reset = correct(estimate, gain @ measurement.residual)
+    gain = reset @ gain
+    kept = reset - gain @ measurement.jacobian
+    covariance = kept @ estimate.covariance @ kept.T + gain @ measurement.noise @ gain.T
+    return replace(corrected, covariance=symmetric(covariance))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from trn_nav.filter.reset import declare_keyframe
-from trn_nav.filter.state import POSE, POSITION, VELOCITY, Clone, Estimate
+from trn_nav.filter.state import POSE, VELOCITY, Clone, Estimate
 from trn_nav.filter.update import OUTSIDE_GATE, Measurement, update, whitening
 from trn_nav.geometry.pose import Pose, between, lever_jacobian, rotate_errors
 from trn_nav.geometry.rotations import Array
@@ -22,7 +22,6 @@ SOURCE = "points"
 ANCHOR = "anchor"
 PATIENCE = 2  # rejections in a row, after which the scans are believed and the filter is not
 _BLIND_SLOPE = 0.01  # a translation that moves the residuals less than this, against the best one, is blind
-_UNKNOWN_SPEED = 2.0  # m/s
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -42,6 +41,19 @@ def blind_translations(root: Array) -> Array:
     """Columns that span the translations of which a fit says nothing, given the root of its information."""
     values, axes = np.linalg.eigh(root[:, :3].T @ root[:, :3])
     return axes[:, values <= _BLIND_SLOPE**2 * values[-1]]
+
+
+def fit_noise(root: Array, predicted: Array) -> Array:
+    """The noise of a whitened fit, given the covariance of the pose that was predicted.
+
+    A blind direction is only blind to within _BLIND_SLOPE, so a little of the error along it leaks into the
+    rest. Left out, that leak would pass for evidence of a speed that is otherwise unknown.
+    """
+    noise = np.eye(len(root))
+    if 0 < len(root) < 6:
+        blind = blind_translations(root)
+        noise += _BLIND_SLOPE**2 * np.trace(blind.T @ predicted[:3, :3] @ blind) * root[:, :3] @ root[:, :3].T
+    return noise
 
 
 def predict(estimate: Estimate, anchor: Clone, mount: Pose) -> tuple[Pose, Array]:
@@ -88,7 +100,8 @@ def _correct(
 ) -> tuple[Estimate, Update]:
     predicted, jacobian = predict(estimate, anchor, mount)
     W, miss = whitening(scan.information), scan.pose.minus(predicted)
-    measurement = Measurement(W @ miss, W @ jacobian, np.eye(len(W)), _unknown_speeds(estimate, W, jacobian))
+    noise = fit_noise(W, jacobian @ estimate.covariance @ jacobian.T)
+    measurement = Measurement(W @ miss, W @ jacobian, noise)
     corrected, record = update(estimate, measurement, SOURCE, chance)
     if record.reason != OUTSIDE_GATE or anchor.note.rejections < PATIENCE:
         return corrected, record
@@ -98,17 +111,6 @@ def _correct(
     estimate = estimate.widened(POSE, np.diag(np.repeat([distance, angle], 3)))
     estimate = estimate.widened(VELOCITY, np.eye(3) * 4.0 * distance / seconds**2)
     return update(estimate, measurement, SOURCE, chance)
-
-
-def _unknown_speeds(estimate: Estimate, W: Array, jacobian: Array) -> Array | None:
-    """Velocities that are blind and all but unknown. Against so wide a prior, the rounding of a
-    linearisation would pass for evidence."""
-    if len(W) in (0, 6):
-        return None
-    blind = blind_translations(W).T @ jacobian[:3, POSITION]
-    variances, axes = np.linalg.eigh(blind @ estimate.covariance[VELOCITY, VELOCITY] @ blind.T)
-    unknown = axes[:, variances > _UNKNOWN_SPEED**2].T @ blind
-    return unknown @ estimate.select(VELOCITY) if len(unknown) else None
 
 
 def _follow_map(estimate: Estimate, mount: Pose, scan: Registration, record: Update) -> Estimate:

@@ -13,7 +13,7 @@ from trn_nav.frontends.registration.thinning import Sweep
 from trn_nav.frontends.registration.voxel_map import VoxelMap
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array
-from trn_nav.measurements.scan_pose import PATIENCE, SOURCE
+from trn_nav.measurements.scan_pose import PATIENCE, SOURCE, fit_noise
 from trn_nav.records import Prediction, RegisteredScan, Registration
 from trn_nav.tally import Tally
 
@@ -79,7 +79,7 @@ class Tracker:
             return prediction.pose, True
         cross = prediction.covariance @ root.T
         innovation = root @ measured.minus(prediction.pose)
-        weighted = np.linalg.solve(root @ cross + np.eye(len(root)), innovation)
+        weighted = np.linalg.solve(root @ cross + fit_noise(root, prediction.covariance), innovation)
         nis = float(innovation @ weighted)
         # Trust the fits less while they scatter more than they claim. One wild fit counts for little.
         self._inflation = max(self._inflation * (1.0 + _ADAPTATION * (min(nis / len(root), 6.0) - 1.0)), 1.0)
