@@ -14,11 +14,17 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from trn_nav.errors import InputError
 from trn_nav.geometry.rotations import Array
-from trn_nav.records import SECOND, ImuReading, Scan, StaticTransform
+from trn_nav.records import SECOND, Beams, ImuReading, Scan, StaticTransform
 
 Storage = Literal["mcap", "sqlite3", "ros1"]
 
 TF_MESSAGE = "tf2_msgs/msg/TFMessage"
+BEAMS_FIELDS = """std_msgs/Header header
+geometry_msgs/Vector3[] directions
+float64[] ranges
+float64[] range_rates
+bool[] range_valid
+bool[] rate_valid"""
 MARK = "trn_nav_format_version"  # in a ROS 2 bag's custom data: this module wrote it, and may replace it
 UNLIMITED = interfaces.QosTime(0, 0)
 LATCHED = interfaces.Qos(
@@ -44,7 +50,7 @@ class Odometry:
 
 
 def write_bag(path: str | Path, rows: Iterable[tuple[int, str, Any]], storage: Storage = "mcap") -> None:
-    """Write rows of (arrival, topic, record): an ImuReading, Scan, Odometry or list of StaticTransform.
+    """Write rows (arrival, topic, record): an ImuReading, Scan, Beams, Odometry or list of StaticTransform.
 
     `path` may be new, an empty folder, or a ROS 2 bag that this function wrote. Anything else is refused.
     """
@@ -119,6 +125,7 @@ class _Messages:
         self.store = get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_JAZZY)
         if TF_MESSAGE not in self.store.types:
             self.store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", TF_MESSAGE))
+        self.store.register(get_types_from_msg(BEAMS_FIELDS, "trn_nav/msg/Beams"))
 
     def of(self, record: Any, arrival: int) -> Any:
         match record:
@@ -126,6 +133,8 @@ class _Messages:
                 return self._imu(record)
             case Scan():
                 return self._cloud(record)
+            case Beams():
+                return self._beams(record)
             case Odometry():
                 return self._odometry(record)
             case [StaticTransform(), *_]:
@@ -155,6 +164,8 @@ class _Messages:
 
     def _cloud(self, scan: Scan) -> Any:
         columns = dict(zip("xyz", scan.points.T, strict=True)) | {"time": scan.offsets}
+        extras = {"intensity": scan.intensity, "velocity": scan.doppler}
+        columns |= {name: values for name, values in extras.items() if values is not None}
         table = np.column_stack(list(columns.values())).astype("<f4")
         field: Any = self.store.types["sensor_msgs/msg/PointField"]
         return self.store.types["sensor_msgs/msg/PointCloud2"](
@@ -167,6 +178,13 @@ class _Messages:
             row_step=table.nbytes,
             data=table.reshape(-1).view(np.uint8),
             is_dense=True,
+        )
+
+    def _beams(self, beams: Beams) -> Any:
+        header, directions = self._header(beams.stamp, beams.frame), beams.directions
+        readings = beams.ranges, beams.range_rates, beams.range_valid, beams.rate_valid
+        return self._new(
+            "trn_nav/Beams", header, [self._geometry("Vector3", d) for d in directions], *readings
         )
 
     def _odometry(self, state: Odometry) -> Any:

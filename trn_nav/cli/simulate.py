@@ -10,11 +10,16 @@ import typer
 
 from trn_nav.cli.terminal import progress_bar, say
 
+ScenarioArgument = Annotated[
+    str,
+    typer.Argument(
+        help="descent, plain, tunnel, tunnel_traffic, velocimeter, lander, handheld, handheld_moving, drive."
+    ),
+]
+
 
 def simulate(
-    scenario: Annotated[
-        str, typer.Argument(help="descent, plain, tunnel, handheld, handheld_moving or drive.")
-    ],
+    scenario: ScenarioArgument,
     out: Annotated[Path, typer.Option(metavar="BAG", help="The folder of the new ROS 2 bag.")],
     seed: Annotated[int, typer.Option(metavar="N", help="Sets the scene and the sensors' errors.")] = 0,
 ) -> None:

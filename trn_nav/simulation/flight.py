@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from trn_nav.geometry.rotations import Array
 from trn_nav.records import StaticTransform
+from trn_nav.simulation.beams import BeamLidar
 from trn_nav.simulation.imu import Imu
 from trn_nav.simulation.lidar import Lidar
 from trn_nav.simulation.sensor import Ride, Sensor
@@ -38,12 +39,13 @@ class Flight(Ride):
 
     seed: int
     imu: Imu
-    lidar: Lidar | None
+    lidar: Lidar | None = None
+    beams: BeamLidar | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)  # the parameters that a user would know
 
     @property
     def sensors(self) -> list[Sensor]:
-        return [sensor for sensor in (self.imu, self.lidar) if sensor is not None]
+        return [sensor for sensor in (self.imu, self.lidar, self.beams) if sensor is not None]
 
     @property
     def mounts(self) -> list[StaticTransform]:

@@ -11,6 +11,8 @@ from trn_nav.geometry.rotations import Array
 from trn_nav.records import SECOND, Scan
 from trn_nav.simulation.sensor import Ride
 
+SPECKLE = 0.08  # the noise in intensity, as a share of it
+
 
 def spinning(beams: int = 32, firings: int = 900, elevations: tuple[float, float] = (-22.5, 22.5)) -> Array:
     """A head that starts facing backwards and turns once clockwise about z. Angles are in degrees."""
@@ -34,18 +36,26 @@ class Lidar:
     pattern: Array  # (firings, beams, 3) unit rays; the firings are evenly spaced over a sweep
     max_range: float = 100.0  # m
     range_noise: float = 0.02  # m
+    doppler_noise: float | None = None  # m/s; None for a lidar that measures no Doppler
     rate: float = 10.0  # sweeps a second
     frame: str = "lidar"
     topic: str = "/points"
 
     def records(self, ride: Ride, rng: np.random.Generator) -> Iterator[tuple[int, Scan]]:
         """A scan is stamped when its sweep begins, and arrives when that ends."""
+        detector = np.random.Generator(rng.bit_generator.jumped())  # type: ignore[attr-defined]
         for begin, end in pairwise(ride.ticks(self.rate).tolist()):
             delays = np.arange(len(self.pattern)) * (end - begin) // len(self.pattern)
             head = ride.motion(begin + delays).of(self.mount)
-            ranges = ride.world.ranges(head.position[:, None], self.pattern @ head.attitude.swapaxes(1, 2))
-            hit = ranges <= self.max_range
-            measured = ranges[hit] + rng.normal(0.0, self.range_noise, np.count_nonzero(hit))
+            echoes = ride.world.echoes(head, self.pattern, ride.seconds(begin + delays))
+            hit = echoes.ranges <= self.max_range
+            count = np.count_nonzero(hit)
+            measured = echoes.ranges[hit] + rng.normal(0.0, self.range_noise, count)
             points = (self.pattern[hit] * measured[:, None]).astype(np.float32)
             offsets = np.repeat(delays / SECOND, hit.sum(axis=1)).astype(np.float32)
-            yield end, Scan(begin, self.frame, points, offsets)
+            speckle, flutter = detector.standard_normal((2, count), dtype=np.float32)
+            intensity = np.clip(echoes.intensity[hit] * (1 + SPECKLE * speckle), 0, 255).astype(np.float32)
+            doppler = None
+            if self.doppler_noise is not None:
+                doppler = (echoes.range_rates[hit] + self.doppler_noise * flutter).astype(np.float32)
+            yield end, Scan(begin, self.frame, points, offsets, doppler, intensity)

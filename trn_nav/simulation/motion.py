@@ -12,8 +12,6 @@ from scipy.spatial.transform import Rotation
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array
 
-KNOT_SPACING = 0.02  # s
-
 
 def mount(position: tuple[float, float, float], roll_pitch_yaw_deg: tuple[float, float, float]) -> Pose:
     """T_body_sensor, as a drawing would give it."""
@@ -53,11 +51,12 @@ class Trajectory:
     """A quintic spline through a sketch of x, y, z, roll, pitch and yaw against time.
 
     The spline is the truth, not an approximation of the sketch, so a sketch needs no derivatives of its own.
+    Its knots are `spacing` seconds apart.
     """
 
-    def __init__(self, sketch: Callable[[Array], list[Array]], span: float) -> None:
+    def __init__(self, sketch: Callable[[Array], list[Array]], span: float, spacing: float = 0.02) -> None:
         self.span = span
-        times = np.linspace(0.0, span, round(span / KNOT_SPACING) + 1)
+        times = np.linspace(0.0, span, round(span / spacing) + 1)
         self._spline = make_interp_spline(times, np.column_stack(sketch(times)), k=5)
 
     def at(self, times: Array) -> Motion:

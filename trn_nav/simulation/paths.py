@@ -58,6 +58,48 @@ def tunnel() -> Trajectory:
     return Trajectory(sketch, span)
 
 
+def convoy() -> Trajectory:
+    """Traffic that keeps pace with the vehicle in the tunnel, gaining and losing half a metre on it."""
+    ours = tunnel()
+
+    def sketch(t: Array) -> list[Array]:
+        return [ours.at(t).position[:, 0] + _wave(t, 0.5, 17.0), *np.zeros((5, len(t)))]
+
+    return Trajectory(sketch, ours.span)
+
+
+def traverse() -> Trajectory:
+    """A gantry that carries a rig 3 m along x, 5 m above a model of terrain, swaying a little."""
+
+    def sketch(t: Array) -> list[Array]:
+        return [
+            -1.5 + 0.5 * t,
+            _wave(t, 0.15, 5.0),
+            5.0 + _wave(t, 0.1, 4.0),
+            _wave(t, 0.04, 3.1),
+            _wave(t, 0.04, 3.7),
+            _wave(t, 0.1, 6.0),
+        ]
+
+    return Trajectory(sketch, 6.0)
+
+
+def braking() -> Trajectory:
+    """Aitken's descent: level at 20.3 m/s and 337 m up, pitching upright under a steady thrust."""
+    gravity, heading, first_pitch, pitch_rate = 1.625, np.radians(45.0), np.radians(-14.0), 0.002443
+    thrust = 0.98 * gravity
+
+    def sketch(t: Array) -> list[Array]:
+        # The thrust points along exp(i pitch), with up real and forward imaginary. Integrate that twice.
+        turned = 1j * pitch_rate * t
+        pushed = thrust * np.exp(1j * first_pitch) * (turned - np.expm1(turned)) / pitch_rate**2
+        forward, up = 20.3 * t + pushed.imag, 337.0 + pushed.real - gravity * t * t / 2
+        pitch = first_pitch + pitch_rate * t
+        return [forward * np.cos(heading), forward * np.sin(heading), up, 0 * t, pitch, heading + 0 * t]
+
+    return Trajectory(sketch, 100.0, spacing=0.5)
+
+
 def handheld(rest: float | None) -> Trajectory:
     """A walk with the rig swung at up to 130 deg/s: after `rest` seconds still, or already in full swing."""
 

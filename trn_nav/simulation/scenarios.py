@@ -1,57 +1,120 @@
 """The named scenarios. The seed sets the scene and the sensors' errors, and never the path."""
 
 from collections.abc import Callable
-from dataclasses import asdict, replace
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
+from trn_nav.config.resources import config_dir
 from trn_nav.errors import InputError
 from trn_nav.simulation import paths, structures, terrain
+from trn_nav.simulation.beams import BeamLidar, cone
 from trn_nav.simulation.flight import Flight, random_stream
-from trn_nav.simulation.imu import MEMS, TACTICAL, Imu
+from trn_nav.simulation.imu import MEMS, TACTICAL, Grade, Imu
 from trn_nav.simulation.lidar import Lidar, raster, spinning
 from trn_nav.simulation.motion import Trajectory, mount
-from trn_nav.simulation.world import World
+from trn_nav.simulation.planet import Planet
+from trn_nav.simulation.world import Scenery, World
 
 EARTH_GRAVITY = 9.80665
 MOON_GRAVITY = 1.625
+MOON = Planet(mu=4.9028e12, radius=1_737_400.0, rate=2.6617e-6, latitude=26.0)
+DOPPLER_NOISE = 0.03  # m/s
 
 
 def descent(seed: int) -> Flight:
     path = paths.descent()
     flight = Flight(
-        world=World(MOON_GRAVITY, lambda: terrain.craters(random_stream(seed, "scene"))),
+        world=World(MOON_GRAVITY, Scenery(lambda: terrain.craters(random_stream(seed, "scene")))),
         trajectory=path,
         duration=path.span,
         seed=seed,
         imu=Imu(mount((0.3, -0.2, 0.4), (2.0, -3.0, 120.0)), TACTICAL),
-        lidar=Lidar(mount((0.8, 0.1, -0.6), (4.0, 84.0, 10.0)), raster(), max_range=1000.0),
+        lidar=Lidar(
+            mount((0.8, 0.1, -0.6), (4.0, 84.0, 10.0)), raster(), 1000.0, doppler_noise=DOPPLER_NOISE
+        ),
     )
-    known = {f"imu.{name}": value for name, value in asdict(TACTICAL).items()}
-    return _with_known_start(flight, known | {"initial.orientation_sigma": 0.0005})
+    known = {"world.gravity": MOON_GRAVITY, "initial.orientation_sigma": 0.0005}
+    return _with_known_start(flight, known | TACTICAL.parameters())
 
 
 def plain(seed: int) -> Flight:
-    return replace(descent(seed), world=World(MOON_GRAVITY, terrain.plain))
+    return replace(descent(seed), world=World(MOON_GRAVITY, Scenery(terrain.plain)))
 
 
 def tunnel(seed: int, section: structures.Section = "box") -> Flight:
-    lidar = Lidar(mount((0.6, 0.05, 0.8), (1.0, 3.0, 20.0)), spinning())
-    world = World(EARTH_GRAVITY, partial(structures.tunnel, section))
-    return _with_known_start(_on_earth(seed, world, paths.tunnel(), lidar), {})
+    lidar = Lidar(mount((0.6, 0.05, 0.8), (1.0, 3.0, 20.0)), spinning(), doppler_noise=DOPPLER_NOISE)
+    world = World(EARTH_GRAVITY, Scenery(partial(structures.tunnel, section)))
+    return _with_known_start(_on_earth(seed, world, paths.tunnel(), lidar), {"world.gravity": EARTH_GRAVITY})
+
+
+def tunnel_traffic(seed: int) -> Flight:
+    flight = tunnel(seed)
+    return replace(flight, world=replace(flight.world, traffic=Scenery(structures.lorries, paths.convoy())))
+
+
+def velocimeter(seed: int) -> Flight:
+    """After Adams, Peck and Majji. The biases are as wide as their filter's first sigmas."""
+    path, grade = paths.traverse(), Grade(6e-5, 1.4e-3, 0.25, 0.5, 1e-5, 1e-4)
+    pattern = raster(beams=45, firings=45, field=50.0)
+    flight = Flight(
+        world=_laboratory(),
+        trajectory=path,
+        duration=path.span,
+        seed=seed,
+        imu=Imu(mount((-0.05, 0.03, 0.1), (1.0, -2.0, 90.0)), grade, rate=50.0),
+        lidar=Lidar(mount((0.25, -0.1, -0.15), (3.0, 82.0, 5.0)), pattern, doppler_noise=DOPPLER_NOISE),
+    )
+    known = {
+        "world.gravity": EARTH_GRAVITY,
+        "initial.position_sigma": 1.0,
+        "initial.orientation_sigma": 0.4363,  # 25 deg
+        "initial.velocity_sigma": 0.75,
+        "landmarks.path": _marker_file(),
+    }
+    return _with_known_start(flight, known | grade.parameters())
+
+
+def lander(seed: int) -> Flight:
+    """After Aitken, whose noises are per sample at 10 Hz: the densities here are those over sqrt(10)."""
+    path, grade = paths.braking(), Grade(3.162e-7, 3.162e-4, 4.848e-6, 0.01, 3.162e-9, 3.162e-6)
+    beams = BeamLidar(mount((0.6, -0.2, -0.8), (0.0, 0.0, 30.0)), cone())
+    flight = Flight(
+        world=World(MOON, Scenery(terrain.plain)),
+        trajectory=path,
+        duration=path.span,
+        seed=seed,
+        imu=Imu(mount((0.2, 0.1, 0.3), (0.0, 0.0, 90.0)), grade, rate=10.0, increments=True),
+        beams=beams,
+    )
+    known = {
+        "world.planet": "moon",
+        "world.latitude": MOON.latitude,
+        "initial.position_sigma": 100.0,
+        "initial.orientation_sigma": 0.08727,  # 5 deg
+        "initial.heading_sigma": 0.05236,  # 3 deg
+        "initial.velocity_sigma": 5.0,
+        "imu.increments": True,
+        "beams.range_sigma": beams.range_noise,
+        "beams.rate_sigma": beams.doppler_noise,
+        "beams.ground_height": 0.0,
+    }
+    return _with_known_start(flight, known | grade.parameters())
 
 
 def handheld(seed: int, rest: float | None = 2.0) -> Flight:
     path = paths.handheld(rest)
-    world = World(EARTH_GRAVITY, lambda: structures.yard(path.track(), random_stream(seed, "scene")))
+    world = World(EARTH_GRAVITY, Scenery(lambda: structures.yard(path.track(), random_stream(seed, "scene"))))
     return _on_earth(seed, world, path, Lidar(mount((0.05, 0.02, 0.15), (3.0, 10.0, -30.0)), spinning()))
 
 
 def drive(seed: int) -> Flight:
     path = paths.drive()
-    world = World(EARTH_GRAVITY, lambda: structures.street(path.track(), random_stream(seed, "scene")))
+    world = World(
+        EARTH_GRAVITY, Scenery(lambda: structures.street(path.track(), random_stream(seed, "scene")))
+    )
     lidar = Lidar(mount((0.9, -0.1, 1.4), (0.5, -1.0, 90.0)), spinning(elevations=(-25.0, 10.0)))
     return _on_earth(seed, world, path, lidar)
 
@@ -60,6 +123,9 @@ SCENARIOS: dict[str, Callable[..., Flight]] = {
     "descent": descent,
     "plain": plain,
     "tunnel": tunnel,
+    "tunnel_traffic": tunnel_traffic,
+    "velocimeter": velocimeter,
+    "lander": lander,
     "handheld": handheld,
     "handheld_moving": partial(handheld, rest=None),
     "drive": drive,
@@ -75,6 +141,17 @@ def build(name: str, seed: int = 0, **options: Any) -> Flight:
     return SCENARIOS[name](seed, **options)
 
 
+def _marker_file() -> str:
+    return str(config_dir() / "velocimeter_landmarks.csv")
+
+
+@cache
+def _laboratory() -> World:
+    """The same for every seed, so that its scene is built once in a process."""
+    markers = np.loadtxt(_marker_file(), delimiter=",", skiprows=1, usecols=(1, 2, 3))
+    return World(EARTH_GRAVITY, Scenery(partial(terrain.mock_up, markers)))
+
+
 def _on_earth(seed: int, world: World, path: Trajectory, lidar: Lidar) -> Flight:
     imu = Imu(mount((-0.08, 0.04, 0.05), (-2.0, 4.0, 90.0)), MEMS)
     return Flight(world=world, trajectory=path, duration=path.span, seed=seed, imu=imu, lidar=lidar)
@@ -83,4 +160,4 @@ def _on_earth(seed: int, world: World, path: Trajectory, lidar: Lidar) -> Flight
 def _with_known_start(flight: Flight, known: dict[str, Any]) -> Flight:
     start = flight.truth(np.array([flight.start]))._asdict()
     initial = {f"initial.{name}": (rows[0].round(6) + 0.0).tolist() for name, rows in start.items()}
-    return replace(flight, settings={"world.gravity": flight.world.gravity} | initial | known)
+    return replace(flight, settings=initial | known)

@@ -35,9 +35,13 @@ class Ride:
         stamps = self.start + np.round(np.arange(self.duration * rate + 1) * SECOND / rate).astype(np.int64)
         return stamps[stamps <= self.end]
 
+    def seconds(self, stamps: Array) -> Array:
+        """Since the start."""
+        return (np.atleast_1d(stamps) - self.start) / SECOND
+
     def motion(self, stamps: Array) -> Motion:
         """The body's motion at these stamps."""
-        return self.trajectory.at((np.atleast_1d(stamps) - self.start) / SECOND)
+        return self.trajectory.at(self.seconds(stamps))
 
 
 class Sensor(Protocol):

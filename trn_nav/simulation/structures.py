@@ -9,6 +9,7 @@ from trn_nav.simulation.terrain import plain
 from trn_nav.simulation.world import Mesh, sheet
 
 Section = Literal["box", "round"]
+LORRY = 6.0  # m long
 
 
 def tunnel(section: Section) -> list[Mesh]:
@@ -19,6 +20,12 @@ def tunnel(section: Section) -> list[Mesh]:
         "round": np.column_stack((4.0 * np.cos(around), 2.5 + 4.0 * np.sin(around))),
     }[section]
     return [sheet(np.array([np.insert(outline, 0, x, axis=1) for x in np.arange(-300.0, 701.0, 5.0)]))]
+
+
+def lorries() -> list[Mesh]:
+    """Three lorries around a vehicle that is at x = 0 in the box tunnel: ahead, behind and alongside."""
+    places = [(14.0, -0.6), (-15.0, -0.3), (2.4, 2.75)]
+    return [_box(np.array(centre), np.eye(2), np.array([LORRY, 2.3, 3.6])) for centre in places]
 
 
 def yard(track: Array, rng: np.random.Generator) -> list[Mesh]:
@@ -67,6 +74,10 @@ def _block(centre: Array, heading: float, size: Array, track: Array) -> Mesh | N
     axes = np.array([[np.cos(heading), np.sin(heading)], [-np.sin(heading), np.cos(heading)]])
     if (np.abs((track - centre) @ axes.T) < size[:2] / 2 + 2.0).all(axis=1).any():
         return None
+    return _box(centre, axes, size)
+
+
+def _box(centre: Array, axes: Array, size: Array) -> Mesh:
     outline = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1), (-1, -1)]) * size[:2] / 2 @ axes
     foot_eaves_roof = [(1.0, 0.0), (1.0, size[2]), (0.0, size[2])]
     return sheet(np.array([np.insert(centre + k * outline, 2, z, axis=1) for k, z in foot_eaves_roof]))

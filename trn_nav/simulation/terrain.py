@@ -1,4 +1,4 @@
-"""Open ground: a plain, and cratered ground with relief at every scale."""
+"""Open ground: a plain, cratered ground with relief at every scale, and a model of terrain with markers."""
 
 import numpy as np
 from scipy.ndimage import map_coordinates
@@ -11,6 +11,7 @@ SCALES = 0.5 * 2.0 ** np.arange(9)  # m: one octave of craters and of hills at e
 REACH = 40.0  # a feature exists within this many of its sizes from the origin, where the mesh resolves it
 CRATER_DENSITY = 0.06  # craters of an octave in a square of their diameter, as on old lunar ground
 HILL_HEIGHT = 0.025  # RMS, as a share of a hill's width
+MARKER_RADIUS = 0.16  # m
 
 
 def plain() -> list[Mesh]:
@@ -39,6 +40,24 @@ def craters(rng: np.random.Generator) -> list[Mesh]:
             away = np.hypot(x[rings] - distance * np.cos(bearing), y[rings] - distance * np.sin(bearing))
             z[rings] += rng.uniform(0.08, 0.3) * radius * _crater_profile(away / radius)
     return [sheet(np.stack((x, y, z - z[0, 0]), axis=-1))]
+
+
+def mock_up(markers: Array) -> list[Mesh]:
+    """A model of terrain, 20 m square, with a level retro-reflective disc centred on each marker."""
+    x, y = np.meshgrid(*[np.linspace(-10.0, 10.0, 201)] * 2)
+    around = np.linspace(0.0, 2 * np.pi, 33)
+    rim = MARKER_RADIUS * np.column_stack((np.cos(around), np.sin(around), 0 * around))
+    discs = [sheet(centre + np.array([0 * rim, rim]))._replace(retro=True) for centre in markers]
+    return [sheet(np.stack((x, y, mock_height(x, y)), axis=-1)), *discs]
+
+
+def mock_height(x: Array, y: Array) -> Array:
+    """Ridges from 2 to 7 m apart that run in all directions. None is random, so a marker map stays true."""
+    z = np.zeros_like(x)
+    for k, length in enumerate(np.geomspace(2.0, 7.0, 9)):
+        across = x * np.cos(2.4 * k) + y * np.sin(2.4 * k)
+        z += 0.02 * length * np.sin(2 * np.pi * across / length + k * k)
+    return z
 
 
 def _hills(x: Array, y: Array, width: float, rng: np.random.Generator) -> Array:
