@@ -1,7 +1,6 @@
 """A subscription that suits whichever driver turns up."""
 
 from collections.abc import Callable
-from typing import Any
 
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
@@ -14,14 +13,15 @@ class SensorSubscription:
 
     No fixed choice will do: a reliable subscription hears nothing from a best-effort publisher, and a
     best-effort one loses most large clouds that a reliable publisher would have sent again.
+    It hands on a message's bytes, since the middleware would drop a corrupt one without a count.
     """
 
     def __init__(
-        self, node: Node, message: type, topic: str, depth: int, callback: Callable[[Any], None], raw: bool
+        self, node: Node, message: type, topic: str, depth: int, callback: Callable[[bytes], None]
     ) -> None:
         self._node = node
         self._subscribe = lambda reliability: node.create_subscription(
-            message, topic, callback, QoSProfile(depth=depth, reliability=reliability), raw=raw
+            message, topic, callback, QoSProfile(depth=depth, reliability=reliability), raw=True
         )
         self.current = self._subscribe(ReliabilityPolicy.RELIABLE)
         every(node, 0.1, self._follow_publishers)

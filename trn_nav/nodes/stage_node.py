@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterable
 from functools import partial
 from typing import Any
 
+from rclpy.serialization import deserialize_message
 from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 
@@ -83,8 +84,20 @@ class StageNode(ConfiguredNode):
 
     def listen(self, source: str, message: type, topic: str, depth: int, take: Take) -> None:
         """Subscribe to a sensor, whose messages are tallied under `source`."""
-        guarded = self._guarded(source, topic, True, lambda data: None if self._finished else take(data))
-        SensorSubscription(self, message, topic, depth, self._links.counted(topic, guarded), raw=False)
+
+        def unpack(data: bytes) -> None:
+            if self._finished:
+                return
+            try:
+                unpacked: Any = deserialize_message(data, message)
+            except Exception:  # The middleware, the allocator and the text decoder each have their own.
+                self.tally.count(source, "read")
+                self.tally.count(source, "dropped", "corrupt message")
+            else:
+                take(unpacked)
+
+        receive = self._links.counted(topic, self._guarded(source, topic, True, unpack))
+        SensorSubscription(self, message, topic, depth, receive)
 
     def survive(self, source: str, action: Callable[..., Any], *arguments: Any) -> Any:
         """Do it; and if it fails, count that and say why. No one message may end a flight."""

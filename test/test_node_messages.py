@@ -1,0 +1,114 @@
+import dataclasses
+import os
+
+import numpy as np
+import pytest
+from ros_graph import short_flight
+from scipy.spatial.transform import Rotation
+
+pytest.importorskip("trn_nav.msg")
+from nav_msgs.msg import Odometry
+from rclpy.serialization import deserialize_message, serialize_message
+
+from trn_nav.config.schema import Config, Topics
+from trn_nav.errors import InputError
+from trn_nav.frontends.imu import ImuIngest
+from trn_nav.frontends.registration.stage import ScanRegistration
+from trn_nav.geometry.pose import Pose
+from trn_nav.nodes.convert import Converter
+from trn_nav.nodes.environment import RANGE, private_domain, transport_settings
+from trn_nav.nodes.odometry import write_odometry
+from trn_nav.nodes.topics import RECORDS, imu_topic
+from trn_nav.pipeline.navigator import Navigator
+from trn_nav.records import NavState
+from trn_nav.tally import Tally
+
+
+@pytest.fixture(scope="module")
+def records():
+    """The last of each kind that the real stages give one another."""
+    stages = [stage(Config(), Tally()) for stage in (ImuIngest, ScanRegistration, Navigator)]
+    last = {}
+
+    def deliver(queue):
+        for record in queue:
+            last[type(record)] = record
+            for stage in stages:
+                queue += stage.process(record) if isinstance(record, stage.takes) else []
+
+    for _, _, record in short_flight(1.5):
+        deliver(list(record) if isinstance(record, list) else [record])
+    for stage in 2 * stages:
+        deliver(stage.finish())
+    return last
+
+
+@pytest.mark.parametrize("kind", RECORDS, ids=lambda kind: kind.__name__)
+@pytest.mark.parametrize("stamp", [1_700_000_000_123_456_789, -50_000_000])
+def test_every_record_survives_the_wire(records, kind, stamp):
+    sent, message = dataclasses.replace(records[kind], stamp=stamp), RECORDS[kind].message
+    converter = Converter(kind, message, "odom")
+    got = converter.to_record(deserialize_message(serialize_message(converter.to_message(sent)), message))
+    names = [field.name for field in dataclasses.fields(kind)]
+    assert {name.replace("header", "stamp") for name in message.get_fields_and_field_types()} == set(names)
+    for name in names:
+        before, after = getattr(sent, name), getattr(got, name)
+        if isinstance(before, Pose):
+            assert np.abs(after.minus(before)).max() < 1e-9, name
+        elif isinstance(before, np.ndarray):
+            assert after.shape == before.shape, name
+            np.testing.assert_array_equal(after, before.astype(after.dtype), err_msg=name)
+        else:
+            assert after == before, name
+
+
+def test_twist_and_its_covariance_are_in_the_child_frame():
+    heading = Pose(Rotation.from_euler("z", 90, degrees=True).as_matrix(), np.array([1.0, 2.0, 3.0]))
+    rng = np.random.default_rng(0)
+    root = 1e-2 * rng.normal(size=(9, 9))
+    velocity, rate, zero = np.array([0.0, 2.0, 0.0]), np.array([0.1, 0.2, 0.3]), np.zeros(3)
+    state = NavState(5, "base_link", heading, velocity, rate, zero, zero, root @ root.T, np.diag([1.0, 2, 3]))
+    message = Odometry()
+    write_odometry(message, state)
+
+    twist = message.twist.twist
+    np.testing.assert_allclose([twist.linear.x, twist.linear.y, twist.linear.z], [2, 0, 0], atol=1e-12)
+    assert (message.child_frame_id, twist.angular.z) == ("base_link", 0.3)
+    np.testing.assert_array_equal(message.pose.covariance.reshape(6, 6), state.covariance[:6, :6])
+    errors = rng.normal(size=(40_000, 9)) @ root.T
+    bodies = Rotation.from_rotvec(errors[:, 3:6]) * Rotation.from_matrix(heading.R)
+    sampled = np.cov(bodies.inv().apply(velocity + errors[:, 6:]).T)
+    covariance = message.twist.covariance.reshape(6, 6)
+    np.testing.assert_allclose(covariance[:3, :3], sampled, atol=0.03 * sampled.max())
+    np.testing.assert_array_equal(covariance[3:, 3:], state.angular_rate_covariance)
+
+
+@pytest.mark.parametrize("name", ["imu data", "/a//b", "3d/imu", "imu/"])
+def test_a_name_that_ros_would_refuse_is_refused_plainly(name):
+    with pytest.raises(InputError, match=r"topics\.imu"):
+        imu_topic(Config(topics=Topics(imu=name)))
+
+
+@pytest.mark.parametrize(
+    ("user", "bag", "profile"),
+    [
+        ({}, False, "fastdds.xml"),
+        ({}, True, "fastdds_loopback.xml"),
+        ({RANGE: "SUBNET", "ROS_LOCALHOST_ONLY": "0"}, True, "fastdds_loopback.xml"),
+        ({RANGE: "LOCALHOST"}, False, "fastdds_loopback.xml"),
+        ({"ROS_LOCALHOST_ONLY": "1"}, False, "fastdds_loopback.xml"),
+        ({RANGE: "OFF"}, False, ""),
+        ({"FASTRTPS_DEFAULT_PROFILES_FILE": "mine.xml"}, True, ""),
+        ({"RMW_IMPLEMENTATION": "rmw_cyclonedds_cpp"}, True, ""),
+    ],
+)
+def test_the_users_own_transport_stands(user, bag, profile):
+    settings = transport_settings(user, loopback=bag)
+    chosen = settings.get("FASTDDS_DEFAULT_PROFILES_FILE", "")
+    assert os.path.basename(chosen) == profile
+    assert os.path.isfile(chosen) if profile else not settings
+
+
+def test_two_runs_never_share_a_domain():
+    with private_domain() as first, private_domain() as second:
+        assert first != second
