@@ -13,3 +13,5 @@ geometry_msgs/Vector3 accel_bias       # m/s^2, in the body's axes
 # The uncertainty of past keyframes is included.
 float64[81] covariance
 float64[9] angular_rate_covariance     # row-major 3x3
+
+geometry_msgs/Pose odom                # the odom frame in the world; it takes up the jumps of absolute fixes

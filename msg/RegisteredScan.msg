@@ -8,3 +8,4 @@ string frame             # the sensor's
 geometry_msgs/Pose pose  # the sensor in the world
 float32[] points         # m, rows of x, y, z in the sensor's frame
 bool keyframe
+float64[36] covariance   # of the pose, before this scan was fused

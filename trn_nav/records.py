@@ -4,8 +4,10 @@ Stamps are integer nanoseconds on the IMU's clock. Arrays are float64 unless sai
 to nobody: no stage changes one in place. Pose errors are ordered as in `geometry.pose`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
+
+import numpy as np
 
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array
@@ -86,6 +88,7 @@ class ImuSample:
     specific_force: Array  # (3,)
     gyro_noise: float  # density since the sample before, rad/s/sqrt(Hz); larger across a gap
     accel_noise: float  # likewise, m/s^2/sqrt(Hz)
+    averaged: bool = False  # whether rate and force are means since the sample before, as increments give
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -112,6 +115,7 @@ class Prediction:
     pose: Pose  # T_map_sensor at the stamp
     covariance: Array  # (6, 6) of that pose; if inertial, of the oldest velocity and of gravity
     world_from_map: Pose
+    world_covariance: Array  # (6, 6) of the sensor's pose in the world
     offsets: Array  # (n,) seconds after the stamp, increasing
     path: Array  # (n, 7) T_map_sensor at those times, as [x, y, z, qx, qy, qz, qw]
 
@@ -181,6 +185,7 @@ class RegisteredScan:
     pose: Pose  # T_world_sensor
     points: Array  # (n, 3) in the sensor's frame
     keyframe: bool
+    covariance: Array = field(default_factory=lambda: np.zeros((6, 6)))  # of the pose, before this scan
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -196,6 +201,7 @@ class NavState:
     accel_bias: Array  # (3,) in the body's axes
     covariance: Array  # (9, 9) position, attitude, velocity, all in the world's axes
     angular_rate_covariance: Array  # (3, 3)
+    odom: Pose = field(default_factory=Pose.identity)  # T_world_odom, which takes up absolute fixes
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -7,11 +7,11 @@ from trn_nav.records import ImuSample
 
 
 class ImuBuffer:
-    """Each row is angular rate, specific force, and the two noise densities since the row before."""
+    """Each row is angular rate, specific force, the two noise densities since the row before, and `averaged`."""
 
     def __init__(self) -> None:
         self._stamps = np.zeros(256, np.int64)
-        self._rows = np.zeros((256, 8))
+        self._rows = np.zeros((256, 9))
         self._count = 0
         self.newest = -(2**62)
 
@@ -44,7 +44,7 @@ class ImuBuffer:
         self._stamps[at] = sample.stamp
         row = self._rows[at]
         row[:3], row[3:6] = sample.angular_rate, sample.specific_force
-        row[6], row[7] = sample.gyro_noise, sample.accel_noise
+        row[6], row[7], row[8] = sample.gyro_noise, sample.accel_noise, sample.averaged
         self._count += 1
         return True
 

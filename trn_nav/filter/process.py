@@ -1,6 +1,7 @@
 """Process models: the world through which the IMU is carried."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,3 +31,33 @@ class ProcessModel:
 
 def flat_world(gravity: float) -> World:
     return World(uniform=np.array([0.0, 0.0, -gravity]))
+
+
+class Planet(NamedTuple):
+    mu: float  # m^3/s^2
+    radius: float  # m
+    rate: float  # rad/s
+
+    @property
+    def gravity(self) -> float:
+        return self.mu / self.radius**2
+
+
+PLANETS = {
+    "moon": Planet(4.9028e12, 1_737_400.0, 2.6617e-6),
+    "mars": Planet(4.282837e13, 3_389_500.0, 7.088218e-5),
+    "earth": Planet(3.986004e14, 6_371_000.0, 7.292115e-5),
+}
+
+
+def rotating_planet(planet: Planet, latitude: float, gravity: float | None = None) -> World:
+    """East, north and up from a point on the surface, at a latitude in radians.
+
+    The centrifugal term is taken about the planet's axis, not about that point. A uniform field stands in
+    for the planet's bulge: it makes a plumb line at the origin hang along z, with `gravity` if that is given.
+    """
+    rate = planet.rate * np.array([0.0, np.cos(latitude), np.sin(latitude)])
+    centre = np.array([0.0, 0.0, -planet.radius])
+    uniform = -np.cross(rate, np.cross(rate, centre))
+    uniform[2] = 0.0 if gravity is None else uniform[2] + planet.gravity - gravity
+    return World(uniform, centre, rate, planet.mu)

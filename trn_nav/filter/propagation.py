@@ -1,5 +1,7 @@
 """Carry an estimate through the IMU's samples."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from trn_nav.filter import strapdown
@@ -36,18 +38,14 @@ class Propagator:
         stamps, rows = self.imu.stamps, self.imu.rows
         after = min(max(int(stamps.searchsorted(stamp)), 1), len(stamps) - 1)
         period = max(int(stamps[after] - stamps[after - 1]), 1000) * 1e-9
-        return Estimate(
+        return replace(
+            estimate,
             stamp=stamp,
             pose=Pose(motion[:3], motion[3]),
             velocity=motion[4],
-            gyro_bias=estimate.gyro_bias,
-            accel_bias=estimate.accel_bias,
-            origin=estimate.origin,
             covariance=covariance,
             gyro=strapdown.reading(stamps, rows, stamp, _NO_BIAS)[:3],
             gyro_variance=rows[after, 6] ** 2 / period,
-            blocks=estimate.blocks,
-            notes=estimate.notes,
         )
 
     def path(self, estimate: Estimate, stamps: Array, view: Pose, mount: Pose) -> Array:

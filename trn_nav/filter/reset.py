@@ -59,23 +59,23 @@ def move_node(estimate: Estimate, angle: float) -> tuple[Estimate, Array]:
     return moved, jacobian
 
 
-def edge(estimate: Estimate, body: Pose) -> tuple[Pose, Array]:
+def edge(estimate: Estimate) -> tuple[Pose, Array]:
     """The body in the last keyframe's body, and its Jacobian. Before the first keyframe there is no edge."""
     last = estimate.clone(KEYFRAME)
     if last is None:
         return Pose.identity(), np.zeros((6, estimate.size))
-    pose, by_state = estimate.mounted(body)
+    pose, by_state = estimate.mounted(estimate.body)
     relative, by_last, by_pose = between(last.pose, pose)
     return relative, by_last @ estimate.select(estimate.span(KEYFRAME)) + by_pose @ by_state
 
 
-def declare_keyframe(estimate: Estimate, body: Pose) -> tuple[Estimate, Keyframe]:
-    """Hand out the edge from the last keyframe, and reset. `body` is T_imu_body."""
+def declare_keyframe(estimate: Estimate) -> tuple[Estimate, Keyframe]:
+    """Hand out the edge from the last keyframe, and reset."""
     last = estimate.clone(KEYFRAME)
     index = 0 if last is None else last.note + 1
-    (pose, J_pose), (relative, J_edge) = world_pose(estimate, body), edge(estimate, body)
+    (pose, J_pose), (relative, J_edge) = world_pose(estimate, estimate.body), edge(estimate)
     P = estimate.covariance
     keyframe = Keyframe(estimate.stamp, index, pose, J_pose @ P @ J_pose.T, relative, J_edge @ P @ J_edge.T)
     estimate, _ = move_node(estimate, heading(estimate.pose.R))
-    local, jacobian = estimate.mounted(body)
+    local, jacobian = estimate.mounted(estimate.body)
     return estimate.with_block(KEYFRAME, Clone(local, index), jacobian), keyframe

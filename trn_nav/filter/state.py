@@ -61,6 +61,8 @@ class Estimate:
     covariance: Array
     gyro: Array  # the gyro's reading at this instant
     gyro_variance: float  # of that reading, on each axis
+    body: Pose = field(default_factory=Pose.identity)  # T_imu_body
+    odom: Pose = field(default_factory=Pose.identity)  # T_world_odom: the jumps that absolute fixes have made
     blocks: Mapping[str, Block] = field(default_factory=dict)
     notes: Mapping[str, Any] = field(default_factory=dict)  # what models remember; rewound with the rest
 

@@ -2,7 +2,7 @@
 
 `motion` is a 5x3 array: the three rows of R_node_imu, position, velocity. `field` is the World in the node
 frame as a 4x3 array: uniform field, centre, rate, and (mu, the node's heading, 0).
-Readings are linear between samples, and held before the first and after the last.
+Readings are linear between samples, or level if they are averages, and held before the first and after the last.
 """
 
 import math
@@ -27,10 +27,20 @@ def reading(stamps: Array, rows: Array, stamp: int, biases: Array) -> Array:
     after = min(np.searchsorted(stamps, stamp), len(stamps) - 1)
     before = max(after - 1, 0)
     part = min((stamp - stamps[before]) / (stamps[after] - stamps[before]), 1.0) if after > 0 else 1.0
+    part = max(part, rows[after, 8])
     values = np.empty(6)
     for n in range(6):
         values[n] = (1.0 - part) * rows[before, n] + part * rows[after, n] - biases[n]
     return values
+
+
+@kernel
+def _ends(stamps: Array, rows: Array, start: int, stop: int, biases: Array) -> tuple[Array, Array]:
+    """The readings at both ends of a step that lies between two samples. It may lead back in time."""
+    later = max(start, stop)
+    if rows[min(np.searchsorted(stamps, later), len(stamps) - 1), 8]:
+        start = stop = later
+    return reading(stamps, rows, start, biases), reading(stamps, rows, stop, biases)
 
 
 @kernel
@@ -123,10 +133,9 @@ def integrate(
     """
     transition, noise = np.eye(18), np.zeros((18, 18))
     index = np.searchsorted(stamps, start + 1)
-    first = reading(stamps, rows, start, biases)
     while start < end:
         stop = min(stamps[index], end) if index < len(stamps) else end
-        last, dt = reading(stamps, rows, stop, biases), (stop - start) * 1e-9
+        (first, last), dt = _ends(stamps, rows, start, stop, biases), (stop - start) * 1e-9
         moved = _step(motion, first, last, dt, field)
         F = _transition(motion, moved, first, last, dt, field)
         transition = F @ transition
@@ -140,7 +149,7 @@ def integrate(
             noise[3 + n, 3 + n] += gyro * dt
             noise[9 + n, 9 + n] += walks[0] ** 2 * dt
             noise[12 + n, 12 + n] += walks[1] ** 2 * dt
-        motion, first, start, index = moved, last, stop, index + 1
+        motion, start, index = moved, stop, index + 1
     return motion, transition, noise
 
 
@@ -163,7 +172,7 @@ def trace(
             else:
                 index = np.searchsorted(stamps, now) - 1
                 stop = max(stamps[index], times[k]) if index >= 0 else times[k]
-            first, last = reading(stamps, rows, now, biases), reading(stamps, rows, stop, biases)
+            first, last = _ends(stamps, rows, now, stop, biases)
             motion, now = _step(motion, first, last, (stop - now) * 1e-9, field), stop
         position = view[:3] @ (motion[3] + motion[:3] @ view[7]) + view[3]
         quaternion = to_quaternion(view[:3] @ motion[:3] @ view[4:7])

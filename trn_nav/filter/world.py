@@ -1,10 +1,12 @@
 """From the node frame to the world, with the uncertainty of all past keyframes."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from trn_nav.filter.state import ATTITUDE, GYRO_BIAS, ORIGIN, VELOCITY, Estimate
 from trn_nav.geometry.pose import Pose, rotate_errors
-from trn_nav.geometry.rotations import Array, about_z, skew
+from trn_nav.geometry.rotations import Array, about_z, heading, skew
 from trn_nav.records import NavState
 
 _X, _Y, _HEADING = range(ORIGIN.start, ORIGIN.stop)
@@ -40,8 +42,16 @@ def world_velocity(estimate: Estimate, arm: Array) -> tuple[Array, Array]:
     return velocity, jacobian
 
 
-def nav_state(estimate: Estimate, body: Pose, body_frame: str) -> NavState:
-    """What users get. `body` is T_imu_body."""
+def keep_odom_smooth(before: Estimate, after: Estimate) -> Estimate:
+    """After an absolute fix, move the odom frame so that the body's place and heading in it stay (REP 105)."""
+    old, new = (world_from_node(e) @ e.pose @ e.body for e in (before, after))
+    turn = about_z(heading(new.R @ old.R.T))
+    return replace(after, odom=Pose(turn, new.p - turn @ old.p) @ before.odom)
+
+
+def nav_state(estimate: Estimate, body_frame: str) -> NavState:
+    """What users get."""
+    body = estimate.body
     pose, pose_jacobian = world_pose(estimate, body)
     velocity, velocity_jacobian = world_velocity(estimate, body.p)
     jacobian = np.concatenate((pose_jacobian, velocity_jacobian))
@@ -52,6 +62,7 @@ def nav_state(estimate: Estimate, body: Pose, body_frame: str) -> NavState:
         stamp=estimate.stamp,
         body_frame=body_frame,
         pose=pose,
+        odom=estimate.odom,
         velocity=velocity,
         angular_rate=estimate.gyro - estimate.gyro_bias,
         gyro_bias=estimate.gyro_bias,

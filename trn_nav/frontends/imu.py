@@ -9,6 +9,7 @@ from trn_nav.config.schema import Config
 from trn_nav.frontends.frames import FrameTree
 from trn_nav.frontends.imu_noise import NoiseMeter
 from trn_nav.geometry.pose import Pose
+from trn_nav.geometry.rotations import Array
 from trn_nav.records import SECOND, ImuReading, ImuSample, StaticTransform
 from trn_nav.tally import Tally
 
@@ -55,9 +56,9 @@ class ImuIngest:
         if not held:
             return []
         self._settle_mount(held[0].frame)
+        self._settle_period(held)
         gyro_scale = math.pi / 180.0 if self._config.imu.gyro_unit == "deg/s" else 1.0
         self._to_body = np.kron(np.diag([gyro_scale, self._accel_scale(held)]), self._mount.R)
-        self._settle_period(held)
         given = (self._config.imu.gyro_noise, self._config.imu.accel_noise)
         self._meter = meter = NoiseMeter(self._values(held[0]), given)
         for reading in held[1:]:  # so that the first samples get a measured noise too
@@ -93,6 +94,8 @@ class ImuIngest:
         unit, gravity = self._config.imu.accel_unit, self._config.world.gravity
         if unit != "auto":
             return STANDARD_GRAVITY if unit == "g" else 1.0
+        if self._config.imu.increments:
+            return 1.0
         size = float(np.median([np.linalg.norm(reading.specific_force) for reading in held]))
         # The Moon's 1.62 m/s^2 and free fall lie outside this band.
         if not 0.6 < size < 1.35 or (gravity is not None and gravity < 0.5 * STANDARD_GRAVITY):
@@ -106,19 +109,22 @@ class ImuIngest:
     def _settle_period(self, held: list[ImuReading]) -> None:
         steps = np.diff([reading.stamp for reading in held]) * 1e-9
         self._period = float(np.median(steps[steps > 0])) if steps.any() else 0.01
-        if self._period > _SLOW_PERIOD:
+        if self._period > _SLOW_PERIOD and not self._config.imu.increments:
             self._tally.warn(
                 "imu rate",
                 f"The IMU runs at only {1 / self._period:.0f} Hz. Motion between samples counts as noise, "
                 "so the covariance is wider than a faster IMU would give.",
             )
 
-    def _values(self, reading: ImuReading) -> Any:
-        return self._to_body @ np.concatenate((reading.angular_rate, reading.specific_force))
+    def _values(self, reading: ImuReading, interval: float = 0.0) -> Array:
+        """Rate and force. Increments are spread over their interval, or over the usual one if it is unknown."""
+        values = self._to_body @ np.concatenate((reading.angular_rate, reading.specific_force))
+        return values / (interval or self._period) if self._config.imu.increments else values
 
     def _convert(self, reading: ImuReading, meter: NoiseMeter) -> ImuSample:
-        values, step = self._values(reading), (reading.stamp - self._newest) * 1e-9
+        step = (reading.stamp - self._newest) * 1e-9
         gap = step > max(_GAP_PERIODS * self._period, _SLOW_PERIOD)
+        values = self._values(reading, step if 0.0 < step < 1.5 * self._period else 0.0)
         if gap:
             self._tally.note("imu", "gap")
             self._tally.warn(
@@ -132,5 +138,12 @@ class ImuIngest:
             meter.observe(values, self._period, gap)
         noise = meter.densities(self._period, step if gap else 0.0)
         return ImuSample(
-            reading.stamp, reading.frame, self._body_frame, self._mount, values[:3], values[3:], *noise
+            reading.stamp,
+            reading.frame,
+            self._body_frame,
+            self._mount,
+            values[:3],
+            values[3:],
+            *noise,
+            self._config.imu.increments,
         )

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from trn_nav.config.schema import Config
 from trn_nav.filter.reset import declare_keyframe
 from trn_nav.filter.state import POSE, VELOCITY, Clone, Estimate
 from trn_nav.filter.update import OUTSIDE_GATE, Measurement, update, whitening
@@ -21,7 +22,7 @@ from trn_nav.records import Registration, Update
 SOURCE = "points"
 ANCHOR = "anchor"
 PATIENCE = 2  # rejections in a row, after which the scans are believed and the filter is not
-_BLIND_SLOPE = 0.01  # a translation that moves the residuals less than this, against the best one, is blind
+_BLIND_SLOPE = 0.02  # a translation that moves the residuals less than this, against the best one, is blind
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -76,9 +77,7 @@ def blend(estimate: Estimate, anchor: Clone, mount: Pose, scan: Registration) ->
     return carried.plus(share @ sensor.minus(carried)), jacobian, axes @ scan.drift @ axes.T
 
 
-def fuse(
-    scan: Registration, mount: Pose, body: Pose, chance: float, estimate: Estimate
-) -> tuple[Estimate, list[Any]]:
+def fuse(scan: Registration, mount: Pose, config: Config, estimate: Estimate) -> tuple[Estimate, list[Any]]:
     """The event for one registration: update, move the anchor, and reset at a keyframe."""
     anchor = anchor_of(estimate, scan.map_id)
     if anchor is None:
@@ -87,10 +86,10 @@ def fuse(
         estimate = estimate.with_block(ANCHOR, Clone(sensor, note), jacobian)
         records: list[Any] = [Update(estimate.stamp, SOURCE, np.zeros(0), np.zeros(0), 0.0, 0.0, True, "")]
     else:
-        estimate, record = _correct(estimate, anchor, mount, scan, chance)
+        estimate, record = _correct(estimate, anchor, mount, scan, config.filter.gate)
         estimate, records = _follow_map(estimate, mount, scan, record), [record]
     if scan.keyframe:
-        estimate, keyframe = declare_keyframe(estimate, body)
+        estimate, keyframe = declare_keyframe(estimate)
         records.append(keyframe)
     return estimate, records
 

@@ -1,7 +1,5 @@
 """Where each sensor sits, as the filter needs it: from the IMU's place, in the body's axes."""
 
-import numpy as np
-
 from trn_nav.config.schema import Config
 from trn_nav.frontends.frames import FrameTree
 from trn_nav.geometry.pose import Pose
@@ -21,14 +19,11 @@ class Mounts:
         self._tree.add(link)
         self._found.clear()
 
-    @staticmethod
-    def body(imu: ImuSample) -> Pose:
-        return Pose(np.eye(3), -imu.mount.p)
-
     def sensor(self, name: str, frame: str, imu: ImuSample) -> Pose:
         """The mount of the sensor whose parameter is mounts.NAME."""
         if (name, frame) not in self._found:
-            self._found[name, frame] = self.body(imu) @ self._in_body(name, frame, imu)
+            in_body = self._in_body(name, frame, imu)
+            self._found[name, frame] = Pose(in_body.R, in_body.p - imu.mount.p)
         return self._found[name, frame]
 
     def _in_body(self, name: str, frame: str, imu: ImuSample) -> Pose:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from trn_nav.filter.timeline import Timeline
-from trn_nav.filter.world import world_from_node
+from trn_nav.filter.world import world_from_node, world_pose
 from trn_nav.geometry.pose import Pose
 from trn_nav.measurements import scan_pose
 from trn_nav.pipeline.start import hint_prior
@@ -14,17 +14,9 @@ _MOST_KNOTS = 2000
 
 
 def refuse(request: PredictionRequest, reason: str) -> Prediction:
-    nowhere = Pose.identity()
+    nowhere, nothing, no_path = Pose.identity(), np.zeros((6, 6)), (np.zeros(0), np.zeros((0, 7)))
     return Prediction(
-        request.stamp,
-        reason,
-        request.inertial,
-        False,
-        nowhere,
-        np.zeros((6, 6)),
-        nowhere,
-        np.zeros(0),
-        np.zeros((0, 7)),
+        request.stamp, reason, request.inertial, False, nowhere, nothing, nowhere, nothing, *no_path
     )
 
 
@@ -42,6 +34,7 @@ def predict(timeline: Timeline, request: PredictionRequest, mount: Pose, gravity
     start = estimate.stamp if request.inertial else min(request.start, request.end - 1000)
     knots = min((request.end - start) // _KNOT_SPACING + 2, _MOST_KNOTS)
     stamps = start + np.arange(knots) * (request.end - start) // (knots - 1)
+    _, to_world = world_pose(estimate, mount)
     return Prediction(
         stamp=request.stamp,
         refusal="",
@@ -50,6 +43,7 @@ def predict(timeline: Timeline, request: PredictionRequest, mount: Pose, gravity
         pose=map_from_node @ estimate.pose @ mount,
         covariance=covariance,
         world_from_map=node @ map_from_node.inverse(),
+        world_covariance=to_world @ estimate.covariance @ to_world.T,
         offsets=(stamps - request.stamp) * 1e-9,
         path=timeline.propagator.path(estimate, stamps, map_from_node, mount),
     )

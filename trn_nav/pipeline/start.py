@@ -6,7 +6,7 @@ import numpy as np
 
 from trn_nav.config.schema import Config
 from trn_nav.filter.correction import correct
-from trn_nav.filter.process import ProcessModel, flat_world
+from trn_nav.filter.process import PLANETS, ProcessModel, flat_world, rotating_planet
 from trn_nav.filter.state import ACCEL_BIAS, ATTITUDE, FIXED_SIZE, POSE, VELOCITY, Estimate
 from trn_nav.filter.world import world_from_node
 from trn_nav.frontends.imu import STANDARD_GRAVITY
@@ -36,6 +36,8 @@ def _mean_force(samples: list[ImuSample]) -> tuple[Array, bool]:
 def gravity_of(config: Config, samples: list[ImuSample], tally: Tally) -> float:
     if config.world.gravity is not None:
         return config.world.gravity
+    if config.world.planet is not None:
+        return PLANETS[config.world.planet].gravity
     force, steady = _mean_force(samples)
     size = float(np.linalg.norm(force))
     for name, gravity in _OTHER_GRAVITIES.items():
@@ -50,7 +52,10 @@ def gravity_of(config: Config, samples: list[ImuSample], tally: Tally) -> float:
 
 
 def process_model(config: Config, gravity: float) -> ProcessModel:
-    return ProcessModel(flat_world(gravity), config.imu.gyro_bias_walk, config.imu.accel_bias_walk)
+    world, given = flat_world(gravity), config.world
+    if given.planet is not None:
+        world = rotating_planet(PLANETS[given.planet], np.radians(given.latitude), given.gravity)
+    return ProcessModel(world, config.imu.gyro_bias_walk, config.imu.accel_bias_walk)
 
 
 def first_estimate(config: Config, samples: list[ImuSample]) -> Estimate:
@@ -62,6 +67,8 @@ def first_estimate(config: Config, samples: list[ImuSample]) -> Estimate:
         force, steady = _mean_force(samples)
         tilt = _STEADY_TILT if steady else _LIVELY_TILT
         R, attitude = levelling(force), [tilt, tilt, 0.0]
+    if initial.heading_sigma is not None:
+        attitude[2] = initial.heading_sigma
     arm, velocity, speed = R @ first.mount.p, np.zeros(3), _UNKNOWN_SPEED
     if initial.velocity is not None:
         velocity = np.array(initial.velocity) + R @ skew(first.angular_rate) @ first.mount.p
@@ -79,6 +86,7 @@ def first_estimate(config: Config, samples: list[ImuSample]) -> Estimate:
         covariance=root @ root.T,
         gyro=first.angular_rate,
         gyro_variance=0.0,
+        body=Pose(np.eye(3), -first.mount.p),
     )
 
 

@@ -1,6 +1,7 @@
 """All stages in one process, joined by record type as the nodes are by topic."""
 
 from collections import defaultdict, deque
+from collections.abc import Callable
 from time import perf_counter
 from typing import Any
 
@@ -35,7 +36,9 @@ class Pipeline:
     def finish(self) -> list[Any]:
         """Drain the stages in order. Each may wake another, so start again until all are quiet."""
         outputs: list[Any] = []
-        while records := next(filter(None, (stage.finish() for stage in self._stages.values())), None):
+        while records := next(
+            filter(None, (self._timed(n, s.finish) for n, s in self._stages.items())), None
+        ):
             outputs += self._deliver(records)
         return outputs
 
@@ -46,7 +49,11 @@ class Pipeline:
             if isinstance(record, OUTPUTS):
                 outputs.append(record)
             for name, stage in self._routes[type(record)]:
-                began = perf_counter()
-                queue += stage.process(record)
-                self.tally.seconds[name] += perf_counter() - began
+                queue += self._timed(name, stage.process, record)
         return outputs
+
+    def _timed(self, name: str, call: Callable[..., list[Any]], *arguments: Any) -> list[Any]:
+        began = perf_counter()
+        records = call(*arguments)
+        self.tally.seconds[name] += perf_counter() - began
+        return records

@@ -70,7 +70,10 @@ class Tracker:
                 sweep.stamp, sweep.frame, map_id, measured, root.T @ root,
                 inserted, pose, share, self._inflation * drift, keyframe,
             ),
-            RegisteredScan(sweep.stamp, sweep.frame, prediction.world_from_map @ pose, points[:, :3], keyframe),
+            RegisteredScan(
+                sweep.stamp, sweep.frame, prediction.world_from_map @ pose, points[:, :3], keyframe,
+                prediction.world_covariance,
+            ),
         )  # fmt: skip
 
     def _combine(self, measured: Pose, root: Array, prediction: Prediction) -> tuple[Pose, bool]:

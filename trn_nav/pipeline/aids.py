@@ -1,0 +1,26 @@
+"""What the filter fuses. A new sensor is one file in trn_nav/measurements, and one line here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from trn_nav.config.schema import Config
+from trn_nav.filter.state import Estimate
+from trn_nav.geometry.pose import Pose
+from trn_nav.measurements import scan_pose
+from trn_nav.records import Registration
+
+
+@dataclass(frozen=True, slots=True)
+class Aid:
+    """How one type of record, which has a `stamp` and a `frame`, reaches the filter."""
+
+    source: str  # its name in counts and in Update records
+    sensor: str  # whose mount it uses: mounts.SENSOR
+    fuse: Callable[[Any, Pose, Config, Estimate], tuple[Estimate, list[Any]]]  # the Pose is T_imu_sensor
+    load: Callable[[Config], Any] | None = None  # run once; the result is in estimate.notes[source]
+
+
+AIDS: dict[type, Aid] = {
+    Registration: Aid(scan_pose.SOURCE, "points", scan_pose.fuse),
+}
