@@ -135,6 +135,12 @@ class Registration(Section):
 class BulkVelocity(Section):
     enabled: bool = Field(default=True, description="Whether a cloud's Doppler is fused, where it has any.")
     frames: int = Field(default=3, ge=1, le=50, description="How many clouds the sliding window holds.")
+    positive: Literal["receding", "closing"] = Field(
+        default="receding", description="What a positive Doppler value means in the clouds."
+    )
+    floor: float = Field(
+        default=0.002, ge=0, le=10, description="m/s, a cloud's error that no number of returns averages out."
+    )
 
 
 class Landmarks(Section):
