@@ -1,0 +1,1 @@
+"""Velocity from range rates alone: of a whole cloud, or of a few fixed beams."""

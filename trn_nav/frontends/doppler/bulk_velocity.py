@@ -1,0 +1,80 @@
+"""The bulk velocity stage: a cloud with Doppler in, the sensor's own velocity out."""
+
+from typing import Any
+
+import numpy as np
+
+from trn_nav.config.schema import Config
+from trn_nav.frontends.doppler.cloud_fit import NOT_RIGID, NoVelocity, fit_cloud
+from trn_nav.frontends.doppler.equations import VELOCITY
+from trn_nav.frontends.doppler.window import Window
+from trn_nav.frontends.landmarks import bright
+from trn_nav.geometry.rotations import Array
+from trn_nav.measurements.velocity import SOURCE
+from trn_nav.records import BulkVelocity, Scan
+from trn_nav.tally import Tally
+
+_FASTEST = 1e4  # m/s. A larger range rate is a driver's mark for none.
+_FAULTS_TO_WARN = 5  # in a row
+
+
+class BulkVelocityStage:
+    takes = (Scan,)
+
+    def __init__(self, config: Config, tally: Tally) -> None:
+        self._config, self._tally = config.bulk_velocity, tally
+        self._spare_markers = config.landmarks.path is not None and config.landmarks.doppler
+        self._window = Window(self._config.frames, self._config.floor)
+        self._faults = 0
+
+    def process(self, record: Scan) -> list[Any]:
+        if record.doppler is None:
+            return []
+        self._tally.count(SOURCE, "read")
+        try:
+            return [self._fit(record, record.doppler)]
+        except NoVelocity as fault:
+            self._drop(str(fault))
+            return []
+
+    def finish(self) -> list[Any]:
+        return []
+
+    def _fit(self, scan: Scan, doppler: Array) -> BulkVelocity:
+        skip = ~(np.abs(doppler) < _FASTEST)
+        if self._spare_markers and scan.intensity is not None:
+            skip |= bright(scan.intensity)
+        rates = -doppler if self._config.positive == "closing" else doppler
+        fit = fit_cloud(scan, rates, skip, *self._window.recall(scan.stamp), self._config.floor)
+        window, self._faults = self._window.add(fit), 0
+        if (blind := 3 - fit.seen.shape[1]) > 0:
+            self._tally.note(SOURCE, "coplanar directions" if blind == 1 else "parallel directions")
+        return BulkVelocity(
+            stamp=fit.stamp,
+            frame=scan.frame,
+            velocity=fit.motion[VELOCITY],
+            information=fit.information,
+            window_velocity=window.velocity,
+            angular_rate=window.angular_rate,
+            window_information=window.information,
+            condition=window.condition,
+            returns=fit.returns,
+            inliers=fit.inliers,
+        )
+
+    def _drop(self, reason: str) -> None:
+        self._tally.count(SOURCE, "dropped", reason)
+        self._faults += reason == NOT_RIGID
+        if self._faults == _FAULTS_TO_WARN:
+            self._tally.warn(
+                "doppler not rigid",
+                "The clouds' Doppler fits no rigid motion, so it is not used. Check that the driver fills "
+                "that field with range rates in m/s, or set bulk_velocity.enabled=false.",
+            )
+
+
+def warm_up() -> None:
+    """Compile or load the stage's kernels."""
+    points = np.random.default_rng(0).normal(size=(20, 3)).astype(np.float32)
+    rates = 2.0 * points[:, 0] / np.linalg.norm(points, axis=1)
+    BulkVelocityStage(Config(), Tally()).process(Scan(0, "", points, np.zeros(20, np.float32), rates))
