@@ -1,29 +1,15 @@
 """Every parameter, with its unit and meaning. YAML, ROS parameters, --set and the docs derive from this."""
 
-import math
-from typing import Annotated, Literal
+from typing import Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+from pydantic import Field
 
-
-def _ends_in_unit_quaternion(values: tuple[float, ...]) -> tuple[float, ...]:
-    length = math.hypot(*values[-4:])
-    if abs(length - 1.0) > 0.01:
-        raise ValueError(f"the quaternion qx,qy,qz,qw has length {length:.4g}, and must have length 1")
-    return values
-
-
-Vector = Annotated[tuple[float, ...], Field(min_length=3, max_length=3)]
-Quaternion = Annotated[
-    tuple[float, ...], Field(min_length=4, max_length=4), AfterValidator(_ends_in_unit_quaternion)
-]
-Mount = Annotated[
-    tuple[float, ...], Field(min_length=7, max_length=7), AfterValidator(_ends_in_unit_quaternion)
-]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+from trn_nav.config.fields import FilePath, Mount, Quaternion, Section, Vector
+from trn_nav.config.graph import PoseGraph
+from trn_nav.config.laser import Laser
+from trn_nav.config.maps import Map
+from trn_nav.config.relative import Altimeter, Drag, Odometry, Relative
+from trn_nav.config.variational import Variational
 
 
 class Topics(Section):
@@ -36,12 +22,24 @@ class Topics(Section):
     beams: str | None = Field(
         default=None, description="`trn_nav/Beams` topic. Unset: the bag's only one, or `beams` live."
     )
+    odometry: str | None = Field(
+        default=None, description="A `nav_msgs/Odometry` from a camera or wheels. Unset: none is fused."
+    )
+    altimeter: str | None = Field(default=None, description="A `sensor_msgs/Range`. Unset: none is fused.")
+    laser: str | None = Field(
+        default=None, description="A `sensor_msgs/LaserScan`. Unset: a bag's only one, if it has no clouds."
+    )
+    fix: str | None = Field(
+        default=None,
+        description="A `sensor_msgs/NavSatFix` or `geometry_msgs/PoseWithCovarianceStamped`. Unset: none.",
+    )
 
 
 class Frames(Section):
     odom: str = Field(
         default="odom", min_length=1, description="The world frame's name in published messages."
     )
+    map: str = Field(default="map", min_length=1, description="The frame of fixes and loop closures.")
     body: str = Field(
         default="base_link",
         min_length=1,
@@ -55,6 +53,11 @@ class Mounts(Section):
     )
     points: Mount | None = Field(default=None, description="The same for the lidar.")
     beams: Mount | None = Field(default=None, description="The same for the beams' head.")
+    odometry: Mount | None = Field(default=None, description="The same for the odometry's child frame.")
+    altimeter: Mount | None = Field(
+        default=None, description="The same for the altimeter, which looks along x."
+    )
+    laser: Mount | None = Field(default=None, description="The same for the 2D laser.")
 
 
 class Clock(Section):
@@ -144,7 +147,7 @@ class BulkVelocity(Section):
 
 
 class Landmarks(Section):
-    path: str | None = Field(default=None, description="A CSV of `id,x,y,z` in the world. Unset: none.")
+    path: FilePath | None = Field(default=None, description="A CSV of `id,x,y,z` in the world. Unset: none.")
     position_sigma: float = Field(default=0.03, gt=0, le=100, description="m, of one sighting of a marker.")
     doppler: bool = Field(default=True, description="Whether the markers' Doppler is fused too.")
 
@@ -162,7 +165,7 @@ class Config(Section):
     frames: Frames = Frames()
     mounts: Mounts = Mounts()
     clock: Clock = Clock()
-    estimator: Literal["mekf"] = Field(default="mekf", description="The estimator.")
+    estimator: Literal["mekf", "variational"] = Field(default="mekf", description="The estimator.")
     world: World = World()
     initial: Initial = Initial()
     imu: Imu = Imu()
@@ -171,3 +174,11 @@ class Config(Section):
     bulk_velocity: BulkVelocity = BulkVelocity()
     landmarks: Landmarks = Landmarks()
     beams: Beams = Beams()
+    relative: Relative = Relative()
+    drag: Drag = Drag()
+    altimeter: Altimeter = Altimeter()
+    odometry: Odometry = Odometry()
+    laser: Laser = Laser()
+    pose_graph: PoseGraph = PoseGraph()
+    map: Map = Map()
+    variational: Variational = Variational()
