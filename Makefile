@@ -9,7 +9,9 @@ PEERS := .venv-peers
 BIN := $(VENV)/bin
 ROS := $(VENV)/ros
 SITE = $$($(BIN)/python -c "import sysconfig; print(sysconfig.get_path('purelib'))")
-PIP := -m pip install --quiet --disable-pip-version-check
+PIP := -m pip install --disable-pip-version-check
+# Ends a command whose output goes to a log beside the target, and is shown only if it fails.
+QUIETLY = > $@.log 2>&1 || { tail -n 40 $@.log; echo "The whole log is $@.log"; exit 1; }
 
 # A ROS installation that the shell has sourced must not mix with the wheels.
 unexport AMENT_PREFIX_PATH CMAKE_PREFIX_PATH COLCON_PREFIX_PATH PYTHONPATH
@@ -43,18 +45,16 @@ system:
 $(VENV)/.packages: setup.py requirements.txt requirements-dev.txt | system
 	@echo "Installing Python packages and ROS 2 into $(VENV)"
 	@test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	@$(BIN)/python $(PIP) --requirement requirements-dev.txt --editable .
+	@$(BIN)/python $(PIP) --requirement requirements-dev.txt --editable . $(QUIETLY)
 	@touch $@
 
 # The wheels put $(VENV)/lib on the library path, so links there make the messages work with nothing sourced.
 $(VENV)/.messages: $(VENV)/.packages CMakeLists.txt package.xml msg $(wildcard msg/*.msg) $(shell find cmake -type f)
 	@echo "Building the messages"
-	@mkdir -p $(ROS)
 	@venv="$$PWD/$(VENV)"; PATH="$$venv/bin:$$PATH" CMAKE_PREFIX_PATH="$$venv" AMENT_PREFIX_PATH="$$venv" MAKEFLAGS= \
 		colcon --log-base /dev/null build --paths . cmake/tf2_msgs --merge-install \
 		--build-base $(ROS)/build --install-base $(ROS)/install --event-handlers desktop_notification- \
-		--cmake-args -DPython3_EXECUTABLE="$$venv/bin/python" -DPYTHON_INSTALL_DIR=python \
-		> $(ROS)/build.log 2>&1 || { cat $(ROS)/build.log; exit 1; }
+		--cmake-args -DPython3_EXECUTABLE="$$venv/bin/python" -DPYTHON_INSTALL_DIR=python $(QUIETLY)
 	@cd $(VENV)/lib && ln -sf ../ros/install/lib/*.so .
 	@site="$(SITE)"; cp cmake/trn_nav_generated.py "$$site" && echo "import trn_nav_generated" > "$$site/trn_nav_generated.pth"
 	@touch $@
@@ -69,5 +69,5 @@ $(VENV)/.kernels: $(VENV)/.packages $(shell grep -rlE --include='*.py' '@kernel|
 $(PEERS)/.packages: bench/requirements.txt
 	@echo "Installing the peers into $(PEERS)"
 	@$(PYTHON) -m venv $(PEERS)
-	@$(PEERS)/bin/python $(PIP) --requirement $<
+	@$(PEERS)/bin/python $(PIP) --requirement $< $(QUIETLY)
 	@touch $@

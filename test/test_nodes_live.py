@@ -113,7 +113,7 @@ def test_the_views_of_a_long_flight_stay_bounded_and_show_all_of_it():
         paths, maps = probe.collect(Path, "trn_nav/path"), probe.collect(PointCloud2, "trn_nav/map")
         for step in range(20_000):
             pose = Pose(np.eye(3), np.array([step, 0.0, 0.0]))
-            path.add(NavState(step * 5 * STEP, "base_link", pose, *[None] * 6))
+            path.add(NavState(step * 5 * STEP, "base_link", pose, *[np.zeros(3)] * 4, np.eye(9), np.eye(3)))
             if step % 100 == 0:
                 world.add(RegisteredScan(step, "lidar", pose, np.zeros((8000, 3), np.float32), True))
         probe.until(lambda: paths and maps)

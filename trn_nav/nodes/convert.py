@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from builtin_interfaces.msg import Time
 
+from trn_nav.errors import InputError
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array, to_quaternion
 from trn_nav.records import SECOND
@@ -104,6 +105,11 @@ class Converter:
         if self._has_header:
             self._message.header.frame_id = world_frame
             names.remove("stamp")
+        if missing := [name for name in names if not hasattr(self._message, name)]:
+            raise InputError(
+                f"The message {message_type.__name__} was built without {', '.join(missing)}. "
+                "Bring msg/ up to date, and build again with `make` or `colcon build`."
+            )
         self._fields = [(name, *_codec(message_type, name)) for name in names]
 
     def to_message(self, record: Any) -> Any:
