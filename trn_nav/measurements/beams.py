@@ -91,7 +91,7 @@ def fuse(record: Beams, mount: Pose, config: Config, estimate: Estimate) -> tupl
     if not kept.any():
         residual, spread = whole.residual[usable], spread[np.ix_(usable, usable)]
         nis, limit = (
-            residual @ np.linalg.solve(spread, residual),
+            float(residual @ np.linalg.solve(spread, residual)),
             gate_limit(len(residual), config.filter.gate),
         )
         result = Update(estimate.stamp, SOURCE, residual, spread.diagonal(), nis, limit, False, OUTSIDE_GATE)

@@ -1,0 +1,51 @@
+"""Replay a hand-held radar's walk, which ends where it began, and print how far from there the estimate ends.
+
+The bag is Christopher Doer's (KIT), from the `reve` project. The preset gives only its mount and clock.
+"""
+
+import argparse
+import tempfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from trn_nav.config.loading import load_config
+from trn_nav.errors import InputError
+from trn_nav.geometry.rotations import Array
+from trn_nav.replay import replay
+
+
+class Walk(NamedTuple):
+    length: float  # m
+    gap: Array  # (3,) m, the last position less the first
+    sigma: Array  # (3,) m, of the last position
+    summary: dict[str, Any]
+
+
+def walk(data: Path, out: Path) -> Walk:
+    summary = replay(data / "radar" / "ti_mmwave.bag", out, load_config("ti_mmwave", ()))
+    states = np.genfromtxt(out / "states.csv", delimiter=",", names=True)
+    path = np.column_stack([states[f"p{axis}"] for axis in "xyz"])
+    sigma = np.array([states[f"sigma_p{axis}"][-1] for axis in "xyz"])
+    return Walk(
+        float(np.linalg.norm(np.diff(path, axis=0), axis=1).sum()), path[-1] - path[0], sigma, summary
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder that holds radar/")
+    with tempfile.TemporaryDirectory() as scratch:
+        try:
+            result = walk(parser.parse_args().data, Path(scratch) / "out")
+        except InputError as error:
+            parser.error(str(error))
+    print(f"path {result.length:.1f} m; ends {np.hypot(*result.gap[:2]):.2f} m from its start horizontally")
+    print(f"end less start {result.gap.round(2)} m, sigma {result.sigma.round(2)} m")
+    for source, counts in result.summary["inputs"].items():
+        print(f"{source}: {counts}")
+
+
+if __name__ == "__main__":
+    main()
