@@ -88,9 +88,7 @@ def main() -> None:
     print(f"  least squares is over {GARBAGE:g} m/s off in {flown.garbage.sum()} rows")
     print(f"  the solver flags {(flown.garbage & ~flown.trusted).sum()} of them, and answers {mended.sum()}")
     print(f"  it flags {(~flown.garbage & ~flown.trusted).sum()} of the other {(~flown.garbage).sum()}")
-    print(
-        f"  its worst error in a good row is {np.linalg.norm(flown.errors[flown.trusted], axis=1).max():.1f} m/s"
-    )
+    print(f"  worst error of a good row: {np.linalg.norm(flown.errors[flown.trusted], axis=1).max():.1f} m/s")
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ The rows of the measurement are the beams' range rates and then their ranges. Ea
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from trn_nav.filter.update import OUTSIDE_GATE, Measurement, gate_limit, iterate
 from trn_nav.filter.world import world_pose
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array
-from trn_nav.measurements.agreement import agreeing
+from trn_nav.measurements.agreement import agreeing, refusal
 from trn_nav.measurements.velocity import sensor_velocity
 from trn_nav.records import Beams, Update
 
@@ -80,10 +81,10 @@ def fuse(record: Beams, mount: Pose, config: Config, estimate: Estimate) -> tupl
     """The event for one record. Its Update holds the rows that were used, or else all that were valid."""
     beams = checked(record)
     if beams is None:
-        return estimate, [_refusal(estimate, MALFORMED)]
+        return estimate, [refusal(estimate, SOURCE, MALFORMED)]
     whole, usable = measure(beams, mount, config, estimate)
     if not usable.any():
-        return estimate, [_refusal(estimate, NO_BEAM)]
+        return estimate, [refusal(estimate, SOURCE, NO_BEAM)]
     kept, spread = _screen(beams, whole, usable, estimate, config.filter.gate)
     estimate, reopened = _review(estimate, usable, kept, spread.diagonal() / whole.noise.diagonal())
     if reopened:
@@ -97,21 +98,20 @@ def fuse(record: Beams, mount: Pose, config: Config, estimate: Estimate) -> tupl
         result = Update(estimate.stamp, SOURCE, residual, spread.diagonal(), nis, limit, False, OUTSIDE_GATE)
         return estimate, [result]
 
-    def model(trial: Estimate) -> Measurement:
+    def model(kept: Array, trial: Estimate) -> Measurement:
         rows = whole if trial is estimate else measure(beams, mount, config, trial)[0]
         return Measurement(rows.residual[kept], rows.jacobian[kept], rows.noise[np.ix_(kept, kept)])
 
-    corrected, result = iterated_update(estimate, model, SOURCE, config.filter.gate)
+    corrected, result = iterated_update(estimate, partial(model, kept), SOURCE, config.filter.gate)
+    rates = kept & (np.arange(len(kept)) < len(beams.ranges))
+    if not result.fused and 0 < rates.sum() < kept.sum():  # the ranges lie on no one plane
+        corrected, result = iterated_update(estimate, partial(model, rates), SOURCE, config.filter.gate)
     return corrected, [result]
 
 
 def is_blank(beams: Beams) -> bool:
     """Whether every range rate is exactly zero, as some heads report once they have lost the signal."""
     return not beams.range_rates.any()
-
-
-def _refusal(estimate: Estimate, reason: str) -> Update:
-    return Update(estimate.stamp, SOURCE, np.zeros(0), np.zeros(0), 0.0, 0.0, False, reason)
 
 
 def _screen(
@@ -121,9 +121,11 @@ def _screen(
     count, P = len(beams.ranges), estimate.covariance
     spread = whole.jacobian @ P @ whole.jacobian.T + whole.noise
     # Over a wide prior the model bends, and the gate must allow for the terms of second order.
-    sizes = np.concatenate((np.full(count, np.linalg.norm(estimate.velocity)), beams.ranges))
-    tilt = P[ATTITUDE, ATTITUDE].diagonal()[:2].sum()
-    spread += np.diag(tilt * spread.diagonal() + (tilt * sizes) ** 2)
+    turn = P[ATTITUDE, ATTITUDE].trace()
+    tilt = turn - P[ATTITUDE, ATTITUDE][2, 2]
+    bent = turn * (P[VELOCITY, VELOCITY].trace() + turn * (estimate.velocity @ estimate.velocity))
+    spread[:count, :count] += bent * beams.directions @ beams.directions.T
+    spread[count:, count:] += np.diag(tilt * (spread.diagonal()[count:] + tilt * beams.ranges**2))
     kept = usable.copy()
     if is_blank(beams):  # believed only where the filter already knows that it is at rest
         kept[:count] &= spread.diagonal()[:count] < _UNCHECKED * whole.noise.diagonal()[:count]

@@ -16,6 +16,7 @@ from trn_nav.filter.state import ATTITUDE, GYRO_BIAS, POSITION, VELOCITY, Estima
 from trn_nav.filter.update import OUTSIDE_GATE, Measurement, update, whitening
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array, skew
+from trn_nav.measurements.agreement import refusal
 from trn_nav.records import BulkVelocity, Update
 
 SOURCE = "doppler"
@@ -63,7 +64,9 @@ def sensor_velocity(estimate: Estimate, mount: Pose) -> tuple[Array, Array, Arra
 def fuse(record: BulkVelocity, mount: Pose, config: Config, estimate: Estimate) -> tuple[Estimate, list[Any]]:
     """The event for one cloud's velocity. Its Update is in m/s, along the axes that the cloud sees."""
     trust: Trust = estimate.notes.get(SOURCE) or Trust(estimate.stamp)
-    root = whitening(record.information)
+    root = whitening(record.information) if np.isfinite(record.information).all() else np.zeros((0, 3))
+    if not len(root):
+        return estimate, [refusal(estimate, SOURCE, "no information")]
     sigmas = 1.0 / np.linalg.norm(root, axis=1)
     axes = root * sigmas[:, None]
     velocity, jacobian, gyro_noise = sensor_velocity(estimate, mount)
@@ -101,7 +104,7 @@ def _driver_fault(measured: Array, predicted: Array, trust: Trust) -> str:
 
 def _learn(inflation: float, result: Update, near: bool) -> float:
     """Mount, clock and calibration errors leave no residual within a cloud, but they do in the filter."""
-    if not np.isfinite(result.nis) or not len(result.innovation):
+    if not np.isfinite(result.nis):
         return inflation
     excess = min(result.nis / len(result.innovation), _LARGEST_NIS) - _USUAL_NIS
     return max(inflation * math.exp(_LEARNING * excess), 1.0) if near or excess < 0 else inflation

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from trn_nav.filter.state import symmetric
 from trn_nav.frontends.doppler.consensus import Noise, find_consensus, quantum
 from trn_nav.frontends.doppler.equations import (
     CHANGE,
@@ -105,7 +106,7 @@ def fit_cloud(scan: Scan, rates: Array, skip: Array, guess: Array, noise: Noise,
     return CloudFit(
         stamp=scan.stamp + round(middle * SECOND),
         motion=motion,
-        information=seen @ np.linalg.solve(seen.T @ covariance @ seen, seen.T),
+        information=seen @ symmetric(np.linalg.inv(seen.T @ covariance @ seen)) @ seen.T,
         motion_information=loosened(across @ products @ across / variance, np.diag([rounding] * 3 + [0] * 3)),
         seen=seen,
         noise=Noise(squares, freedom, noise.step),

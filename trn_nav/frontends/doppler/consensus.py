@@ -16,6 +16,7 @@ from trn_nav.geometry.rotations import Array
 _TRIPLES = np.random.default_rng(0).random((96, 3))
 _TRIMMINGS, _MOST_GROWINGS = 2, 8
 _GATE = 3.5  # sigmas
+_FEW = 5.0  # degrees of freedom, at which the gate is four times as wide
 _HALF_VARIANCE = 0.143  # of the smaller half of a normal sample, against the whole
 _FINEST_NOISE = 1e-3  # m/s
 
@@ -66,8 +67,8 @@ def find_consensus(equations: Array, guess: Array, noise: Noise) -> Consensus:
         leverage = np.einsum("ij,ij->i", rows @ inverse, rows)
         freedom = max(float(members.sum() - leverage[members].sum()), 1.0)
         variance = noise.variance(float(np.sum(errors[members] ** 2)), freedom)
-        # A noise that rests on few residuals may be too small, so the gate widens as Student's t does.
-        gate = _GATE * math.sqrt(variance) * (1.0 + 5.0 / (freedom + noise.freedom))
+        # A noise from few residuals may be too small, the more so as they were picked for being small.
+        gate = _GATE * math.sqrt(variance) * (1.0 + _FEW / (freedom + noise.freedom)) ** 2
         agreeing = errors <= gate
         if not agreeing.any() or (growing and np.array_equal(agreeing, members)):
             break

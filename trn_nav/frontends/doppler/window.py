@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from trn_nav.filter.state import symmetric
 from trn_nav.frontends.doppler.cloud_fit import CloudFit
 from trn_nav.frontends.doppler.consensus import Noise
 from trn_nav.frontends.doppler.equations import CHANGE, VELOCITY, loose_prior, loosened
@@ -79,5 +80,4 @@ class Window:
             rate = motion[CHANGE] @ turning / (velocity @ velocity)
         else:
             by_twist[CHANGE, CHANGE] = 0.0
-        information = by_twist.T @ information @ by_twist
-        return WindowFit(velocity, rate, 0.5 * (information + information.T), condition)
+        return WindowFit(velocity, rate, symmetric(by_twist.T @ information @ by_twist), condition)
