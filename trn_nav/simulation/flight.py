@@ -60,3 +60,8 @@ class Flight(Ride):
     def truth(self, stamps: Array) -> Truth:
         motion = self.motion(stamps)
         return Truth(motion.position, Rotation.from_matrix(motion.attitude).as_quat(), motion.velocity)
+
+    def true_start(self) -> dict[str, list[float]]:
+        """As the `initial.*` parameters, to six decimals."""
+        start = self.truth(np.array([self.start]))._asdict()
+        return {f"initial.{name}": (rows[0].round(6) + 0.0).tolist() for name, rows in start.items()}

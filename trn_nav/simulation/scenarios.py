@@ -158,6 +158,4 @@ def _on_earth(seed: int, world: World, path: Trajectory, lidar: Lidar) -> Flight
 
 
 def _with_known_start(flight: Flight, known: dict[str, Any]) -> Flight:
-    start = flight.truth(np.array([flight.start]))._asdict()
-    initial = {f"initial.{name}": (rows[0].round(6) + 0.0).tolist() for name, rows in start.items()}
-    return replace(flight, settings=initial | known)
+    return replace(flight, settings=flight.true_start() | known)

@@ -1,0 +1,1 @@
+"""Monte Carlo campaigns: many seeded flights through the estimator, scored against their truth."""

@@ -1,0 +1,79 @@
+"""What a campaign flies, and what the filter is told."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from trn_nav.config.loading import flatten, load_config
+from trn_nav.config.resources import presets
+from trn_nav.config.schema import Config
+from trn_nav.errors import InputError
+from trn_nav.simulation.flight import Flight, random_stream
+from trn_nav.simulation.scenarios import build
+
+# Each variant has one aid more than the one before.
+_AIDS = {
+    "landmarks": None,
+    "plus Doppler": "landmarks.doppler",
+    "plus bulk velocity": "bulk_velocity.enabled",
+    "plus registration": "registration.enabled",
+}
+VARIANTS = {
+    "velocimeter": {
+        name: [f"{key}={k <= n}" for k, key in enumerate(_AIDS.values()) if key]
+        for n, name in enumerate(_AIDS)
+    }
+}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that a worker needs besides a seed. Every config holds the true start, for `with_drawn_start`."""
+
+    scenario: str
+    duration: float | None  # s; None for the whole flight
+    config: Config  # the scenario's own, with the user's changes
+    variants: dict[str, Config]
+
+    @property
+    def configs(self) -> list[Config]:
+        """Each different one once, the scenario's own first."""
+        return list(dict.fromkeys((self.config, *self.variants.values())))
+
+    def flight(self, seed: int) -> Flight:
+        flight = build(self.scenario, seed)
+        return flight if self.duration is None else replace(flight, duration=self.duration)
+
+
+def make_plan(scenario: str, overrides: Sequence[str] = (), duration: float | None = None) -> Plan:
+    """The scenario's preset, then the simulated IMU's grade and the true start, then each KEY=VALUE."""
+    flight = build(scenario)
+    start, preset = flight.true_start(), presets().get(scenario)
+    known = [f"{key}={value}" for key, value in (flight.imu.grade.parameters() | start).items()]
+    config = load_config(preset, [*known, *overrides])
+    for key, value in flatten(config).items():
+        if key in start and value != start[key] and (key, value) != ("initial.velocity", None):
+            raise InputError(f"{key} cannot be set here: each run draws it. Set {key}_sigma instead.")
+    variants = {
+        name: load_config(preset, [*known, *overrides, *switches])
+        for name, switches in VARIANTS.get(scenario, {}).items()
+    }
+    return Plan(scenario, duration, config, variants)
+
+
+def with_drawn_start(config: Config, seed: int) -> Config:
+    """Move the start by an error drawn from the prior that this config states."""
+    initial = config.initial
+    position, turn, velocity = random_stream(seed, "start").normal(size=(3, 3))
+    tilt = initial.orientation_sigma
+    turn *= (tilt, tilt, tilt if initial.heading_sigma is None else initial.heading_sigma)
+    drawn = {
+        "position": np.array(initial.position) + initial.position_sigma * position,
+        "orientation": (Rotation.from_rotvec(turn) * Rotation.from_quat(initial.orientation)).as_quat(),
+    }
+    if initial.velocity is not None:
+        drawn["velocity"] = np.array(initial.velocity) + initial.velocity_sigma * velocity
+    moved = initial.model_copy(update={name: tuple(values.tolist()) for name, values in drawn.items()})
+    return config.model_copy(update={"initial": moved})

@@ -1,0 +1,96 @@
+"""One seed's flight through the estimator, and its score."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from trn_nav.campaign.plan import Plan, with_drawn_start
+from trn_nav.campaign.workers import Failure
+from trn_nav.config.schema import Config
+from trn_nav.geometry.rotations import Array
+from trn_nav.pipeline.wiring import Pipeline
+from trn_nav.records import SECOND, NavState, Update
+from trn_nav.simulation.flight import Flight
+
+DOF = 9  # position, attitude and velocity
+EPOCH_RATE = 10.0  # Hz
+DIVERGED = 25.0  # NEES per degree of freedom over the last tenth of a flight: 5 sigma on every axis
+NIS, MEASURED, FUSED, REJECTED = range(4)  # what is summed over a source's updates in each epoch
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """Each array has a row for each of the flight's `epochs`."""
+
+    errors: Array  # (n, 9) truth less estimate
+    variances: Array  # (n, 9)
+    nees: Array  # (n,) per degree of freedom
+    updates: dict[str, Array]  # (n, 4) by source: NIS and directions of those fused, and both counts
+    warnings: dict[str, str]
+
+
+def epochs(flight: Flight) -> Array:
+    """The stamps at which runs are compared. The start is left out, since it shows only the prior."""
+    return flight.ticks(EPOCH_RATE)[1:]
+
+
+def fly(plan: Plan, seed: int) -> list[Trial | Failure]:
+    """One outcome for each of the plan's configs, all from the same sensor data."""
+    flight, configs = plan.flight(seed), plan.configs
+    rows = flight.records() if len(configs) == 1 else list(flight.records())
+    return [_attempt(flight, rows, with_drawn_start(config, seed)) for config in configs]
+
+
+def score(flight: Flight, outputs: list[Any], warnings: dict[str, str]) -> Trial | Failure:
+    """At each epoch, the newest state is compared with the truth at that state's own stamp."""
+    states, stamps = [record for record in outputs if isinstance(record, NavState)], epochs(flight)
+    if not states or states[-1].stamp < flight.end - SECOND:
+        return Failure("the filter gave no state in the last second")
+    newest = np.searchsorted([state.stamp for state in states], stamps, side="right") - 1
+    states = [states[k] for k in newest.clip(0)]
+    estimates = np.array([[*state.pose.R, state.pose.p, state.velocity] for state in states])
+    covariances = np.array([state.covariance for state in states])
+    if not (np.isfinite(estimates).all() and np.isfinite(covariances).all()):
+        return Failure("diverged: a state is not finite")
+
+    truth = flight.motion(np.array([state.stamp for state in states]))
+    turns = Rotation.from_matrix(truth.attitude @ estimates[:, :3].swapaxes(1, 2)).as_rotvec()
+    errors = np.hstack((truth.position - estimates[:, 3], turns, truth.velocity - estimates[:, 4]))
+    try:
+        whitened = np.linalg.solve(np.linalg.cholesky(covariances), errors[..., None])
+    except np.linalg.LinAlgError:
+        return Failure("diverged: a covariance is not positive definite")
+    nees = np.sum(whitened**2, axis=(1, 2)) / DOF
+    if (last := nees[len(nees) * 9 // 10 :].mean()) > DIVERGED:
+        off = np.linalg.norm(errors[-1, :3])
+        return Failure(f"diverged: it ends {off:.3g} m off, with a NEES of {last:.3g} per degree of freedom")
+    variances = covariances.diagonal(axis1=1, axis2=2).copy()
+    return Trial(errors, variances, nees, _sum_updates(outputs, stamps), warnings)
+
+
+def _attempt(flight: Flight, rows: Iterable[tuple[int, Any]], config: Config) -> Trial | Failure:
+    try:
+        pipeline = Pipeline(config)
+        outputs = [
+            output
+            for _, record in rows
+            for output in pipeline.push(record)
+            if isinstance(output, NavState | Update)
+        ]
+        return score(flight, outputs + pipeline.finish(), pipeline.tally.warnings)
+    except Exception as error:
+        return Failure.of(error)
+
+
+def _sum_updates(outputs: list[Any], stamps: Array) -> dict[str, Array]:
+    sums: dict[str, Array] = {}
+    for update in outputs:
+        if isinstance(update, Update):
+            if update.source not in sums:
+                sums[update.source] = np.zeros((len(stamps), 4))
+            row = sums[update.source][min(int(stamps.searchsorted(update.stamp)), len(stamps) - 1)]
+            row += (update.nis, len(update.innovation), 1, 0) if update.fused else (0, 0, 0, 1)
+    return sums
