@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pytest
 from ros_graph import PATIENCE, loopback, probing
+from sample_messages import Messages, sweep
 
 pytest.importorskip("trn_nav.msg")
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
@@ -16,13 +17,19 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rclpy.serialization import serialize_message
 from sensor_msgs.msg import Imu, PointCloud2, PointField
 
+from trn_nav.bags.reader import Bag
+from trn_nav.config.schema import Config
+from trn_nav.frontends.clouds import CloudDecoder
 from trn_nav.frontends.messages import header_stamp
 from trn_nav.geometry.pose import Pose
 from trn_nav.nodes import views
 from trn_nav.nodes.convert import write_time
 from trn_nav.nodes.graph import NODES
+from trn_nav.nodes.links import Links
+from trn_nav.nodes.playback import Playback
 from trn_nav.nodes.processes import NodeProcesses
 from trn_nav.records import NavState, RegisteredScan
+from trn_nav.tally import Tally
 
 START, STEP = 100 * 10**9, 10**7
 
@@ -122,3 +129,19 @@ def test_the_views_of_a_long_flight_stay_bounded_and_show_all_of_it():
     for along, most in ((along_path, views.MOST_POSES), (along_map, views.MOST_MAP_POINTS)):
         assert most / 2 <= len(along) <= most
         np.testing.assert_allclose(np.quantile(along, [0, 0.5, 1]), [0, 10_000, 20_000], atol=300)
+
+
+@pytest.mark.parametrize("name", ["run", "run.bag"])
+def test_a_bags_livox_clouds_are_played_as_the_same_points(tmp_path, name):
+    make, (xyz, times) = Messages(ros1=name.endswith(".bag")), sweep(50)
+    rows = [("/livox/imu", START, make.imu(START)), ("/livox/lidar", START, make.livox(START, xyz, times))]
+    with loopback(), probing() as probe, Bag(make.write(tmp_path / name, rows)) as bag:
+        clouds = probe.collect(PointCloud2, "points")
+        playback = Playback(bag, Config(), Links(probe.node, "odom"))
+        probe.until(lambda: probe.node.count_publishers("points"))
+        playback.play()
+        probe.until(lambda: clouds)
+    scan = CloudDecoder(Config(), Tally()).decode(clouds[0], None)
+    assert (scan.stamp, scan.frame) == (START, "lidar")
+    np.testing.assert_array_equal(scan.points, xyz)
+    np.testing.assert_allclose(scan.offsets, times, atol=1e-7)
