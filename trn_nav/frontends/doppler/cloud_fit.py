@@ -20,7 +20,7 @@ from trn_nav.frontends.doppler.equations import (
     write_equations,
 )
 from trn_nav.geometry.rotations import Array
-from trn_nav.measurements.velocity import STANDSTILL
+from trn_nav.measurements.velocity_trust import STANDSTILL
 from trn_nav.records import SECOND, Scan
 
 TOO_FEW, NOT_RIGID = "too few points", "fits no rigid motion"
