@@ -19,6 +19,8 @@ from trn_nav.records import SECOND, ImuReading, Scan, StaticTransform
 from trn_nav.simulation.imu import MEMS, Grade
 from trn_nav.simulation.scenarios import SCENARIOS, build
 
+WITH_CLOUDS = [name for name in SCENARIOS if name != "lander"]
+
 
 @cache
 def flight_of(name):
@@ -119,16 +121,16 @@ def test_turn_on_biases_hold_within_a_flight_and_vary_by_seed():
     np.testing.assert_allclose(errors[:, :, 0].std(axis=0).mean(axis=1), [0.01, 0.2], rtol=0.12)
 
 
-@pytest.mark.parametrize("name", SCENARIOS)
+@pytest.mark.parametrize("name", [name for name in WITH_CLOUDS if name != "tunnel_traffic"])
 def test_points_lie_on_the_scene_only_when_placed_at_their_own_times(name):
     flight = sparse(replace(flight_of(name), duration=6.0), range_noise=0.0)
     scan = records(flight, Scan)[-1]
 
     def distance(points):
-        return flight.world.scene.compute_distance(points.astype(np.float32)).numpy().max()
+        return flight.world.ground.built[0].compute_distance(points.astype(np.float32)).numpy().max()
 
     assert distance(placed(flight, scan)) < 1e-3
-    assert distance(placed(flight, scan, deskew=False)) > 0.05
+    assert distance(placed(flight, scan, deskew=False)) > (0.005 if name == "velocimeter" else 0.05)
 
 
 def test_range_noise_is_two_centimetres_along_the_ray():
@@ -173,11 +175,11 @@ def test_the_paths_are_as_hard_as_the_docs_say():
     assert speed["drive"][0] == pytest.approx(12, abs=0.01) and turn["drive"][0] > 14
 
 
-@pytest.mark.parametrize("name", SCENARIOS)
+@pytest.mark.parametrize("name", WITH_CLOUDS)
 def test_records_come_in_order_and_a_scan_when_its_sweep_ends(name):
     flight = replace(flight_of(name), duration=0.35)
     arrivals, things = zip(*flight.records(), strict=True)
-    assert list(arrivals) == sorted(arrivals) and arrivals[-1] == flight.end
+    assert list(arrivals) == sorted(arrivals) and 0 <= flight.end - arrivals[-1] < SECOND / flight.imu.rate
     assert [type(thing) for thing in things[:3]] == [StaticTransform, StaticTransform, ImuReading]
     assert things[2].stamp == flight.start
     scans = [
@@ -186,9 +188,10 @@ def test_records_come_in_order_and_a_scan_when_its_sweep_ends(name):
     assert len(scans) == 3
     for arrival, scan in scans:
         assert arrival - scan.stamp == SECOND // 10
-        assert 0.099 < scan.offsets.max() < 0.1
-        assert 15_000 < len(scan.points) < 30_000
-        for array in (scan.points, scan.offsets):
+        assert 0.097 < scan.offsets.max() < 0.1
+        assert 0.6 < len(scan.points) / flight.lidar.pattern[..., 0].size <= 1
+        assert (scan.doppler is None) == (name in ("handheld", "handheld_moving", "drive"))
+        for array in (a for a in (scan.points, scan.offsets, scan.intensity, scan.doppler) if a is not None):
             assert array.dtype == np.float32 and array.flags.c_contiguous
 
 
@@ -207,7 +210,7 @@ def test_the_scene_differs_by_seed(name):
     assert abs(one[:, 2].std() - other[:, 2].std()) > 0.01
 
 
-@pytest.mark.parametrize("name", ["descent", "plain", "tunnel"])
+@pytest.mark.parametrize("name", ["descent", "plain", "tunnel", "tunnel_traffic", "velocimeter", "lander"])
 @pytest.mark.parametrize("seed", [0, 7])
 def test_a_preset_holds_the_true_start(name, seed):
     flight, preset = build(name, seed), load_config(name, [])

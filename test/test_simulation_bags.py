@@ -17,7 +17,7 @@ from typer.testing import CliRunner
 from trn_nav.bags.writer import write_bag
 from trn_nav.cli.simulate import simulate
 from trn_nav.errors import InputError
-from trn_nav.records import SECOND, ImuReading, Scan
+from trn_nav.records import SECOND, Beams, ImuReading, Scan
 from trn_nav.simulation import scenarios
 from trn_nav.simulation.recording import bag_rows
 
@@ -65,15 +65,38 @@ def test_every_storage_holds_the_flight(tmp_path, storage, name):
         assert msg.orientation_covariance[0] == -1
     for scan, msg in pairs("/points", Scan):
         layout = [(field.name, field.offset, field.datatype) for field in msg.fields]
-        assert layout == [("x", 0, 7), ("y", 4, 7), ("z", 8, 7), ("time", 12, 7)]
+        assert layout == [("x", 0, 7), ("y", 4, 7), ("z", 8, 7), ("time", 12, 7), ("intensity", 16, 7)]
         table = np.frombuffer(msg.data, "<f4").reshape(msg.width, msg.point_step // 4)
-        np.testing.assert_array_equal(table, np.column_stack((scan.points, scan.offsets)))
+        np.testing.assert_array_equal(table, np.column_stack((scan.points, scan.offsets, scan.intensity)))
     ((_, tf),) = topics["/tf_static"]
     for sensor, link in zip(flight.sensors, tf.transforms, strict=True):
         assert (link.header.frame_id, link.child_frame_id) == ("base_link", sensor.frame)
         np.testing.assert_allclose(numbers(link.transform.translation), sensor.mount.p)
         rotation = Rotation.from_quat(numbers(link.transform.rotation))
         np.testing.assert_allclose(rotation.as_matrix(), sensor.mount.R, atol=1e-12)
+
+
+def test_doppler_is_spelt_velocity(tmp_path):
+    flight = replace(scenarios.build("velocimeter"), duration=0.1)
+    write_bag(tmp_path / "bag", bag_rows(flight))
+    ((_, msg),) = read(tmp_path / "bag")["/points"]
+    (scan,) = (record for _, record in flight.records() if isinstance(record, Scan))
+    table = np.frombuffer(msg.data, [(field.name, "<f4") for field in msg.fields])
+    np.testing.assert_array_equal(table["velocity"], scan.doppler)
+
+
+@pytest.mark.parametrize(("storage", "name"), [("mcap", "bag"), ("sqlite3", "bag"), ("ros1", "one.bag")])
+def test_beams_are_written_with_their_definition(tmp_path, storage, name):
+    flight = replace(scenarios.build("lander"), duration=0.2)
+    write_bag(tmp_path / name, bag_rows(flight), storage)
+    topics = read(tmp_path / name)
+    assert set(topics) == {"/imu/data", "/beams", "/tf_static", "/ground_truth"}
+    records = [record for _, record in flight.records() if isinstance(record, Beams)]
+    for beams, (_, msg) in zip(records, topics["/beams"], strict=True):
+        assert (stamp_of(msg), msg.header.frame_id) == (beams.stamp, "beams")
+        np.testing.assert_array_equal([numbers(ray) for ray in msg.directions], beams.directions)
+        for field in ("ranges", "range_rates", "range_valid", "rate_valid"):
+            np.testing.assert_array_equal(getattr(msg, field), getattr(beams, field))
 
 
 def test_the_true_twist_is_in_the_child_frame_and_the_mounts_are_latched(tmp_path):
