@@ -1,0 +1,171 @@
+"""The graph of one run: the chain, its loops and fixes, and the best poses given them all.
+
+Until a loop or a fix comes, the best poses are the filter's own and GTSAM is not even imported.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from trn_nav.backend.chain import Chain, Edge, Rows
+from trn_nav.backend.g2o import StoredGraph
+from trn_nav.filter.update import gate_limit
+from trn_nav.geometry.pose import Pose, rotate_errors
+from trn_nav.geometry.rotations import Array, about_z, heading
+from trn_nav.records import Keyframe
+
+if TYPE_CHECKING:
+    from trn_nav.backend.incremental import Solver
+
+MARGIN = 2.0  # how many times its stated sigma the odometry's drift may be
+_GATE = 1e-4  # the chance of doubting a true loop
+_QUORUM = 3  # so many doubted loops reopen the question of which are true
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Tie:
+    """A fix, carried to a node through the odometry between."""
+
+    node: int
+    arm: Array  # (3,) the fixed point, in the node's body
+    pose: Pose  # that point's position and the node's attitude, in the map
+    information: Array  # (6, 6)
+
+
+class KeyframeGraph:
+    def __init__(self) -> None:
+        self.chain = Chain()
+        self.loops: list[Edge] = []  # those believed
+        self.ties: list[Tie] = []
+        self.revision = 0  # how often past poses have moved
+        self._doubted: list[Edge] = []
+        self._solver: Solver | None = None
+        self._frame = Pose.identity()  # T_map_solver; with no solver, T_map_world
+        self._positions = Rows(3)  # in the solver's frame
+        self._stale = False
+
+    def add_keyframe(self, keyframe: Keyframe) -> None:
+        self.chain.append(keyframe)
+        if self._solver:
+            self._solver.extend(keyframe, self.chain.edges[-1])
+        self._positions.append(self._solved(len(self.chain) - 1).p)
+
+    def add_loop(self, loop: Edge) -> bool:
+        """Returns whether it is believed. One that contradicts the graph waits for others to bear it out."""
+        pose, covariance = self.relative(loop.start, loop.end)
+        error, information = loop.pose.minus(pose), loop.information
+        weighted = np.linalg.solve(np.eye(6) + information @ covariance, information @ error)
+        if error @ weighted > MARGIN**2 * gate_limit(6, _GATE):
+            self._doubted.append(loop)
+            if len(self._doubted) % _QUORUM == 0:
+                self._retry()
+        else:
+            self.loops.append(loop)
+            self._constrain([loop], [])
+        return loop in self.loops
+
+    def move(self, motion: Pose) -> None:
+        """Move the whole graph rigidly. Only while it has no ties."""
+        self._frame = motion @ self._frame
+        self.revision += 1
+
+    def add_ties(self, ties: list[Tie]) -> None:
+        """The first ties free the graph from its first pose, so `move` it to fit them beforehand."""
+        first = not self.ties
+        self.ties += ties
+        if first:
+            self._rebuild(self.poses())
+        else:
+            self._constrain([], ties)
+
+    def pose(self, node: int) -> Pose:
+        """T_map_body."""
+        return self._frame @ self._solved(node)
+
+    def poses(self) -> list[Pose]:
+        solved = self._solver.poses() if self._solver else [k.pose for k in self.chain.keyframes]
+        return [self._frame @ pose for pose in solved]
+
+    def positions(self) -> Array:
+        """(n, 3) good for distances only: their frame is not always the map's."""
+        if self._solver and self._stale:
+            self._positions.all[:], self._stale = self._solver.positions(), False
+        return self._positions.all
+
+    def correction(self) -> Pose:
+        """T_map_world at the newest keyframe. Both frames are level, so it has no tilt."""
+        if not self._solver:
+            return self._frame
+        solved, filtered = self.pose(len(self.chain) - 1), self.chain.keyframes[-1].pose
+        R = about_z(heading(solved.R @ filtered.R.T))
+        return Pose(R, solved.p - R @ filtered.p)
+
+    def relative(self, start: int, end: int) -> tuple[Pose, Array]:
+        """One body in another, with the covariance of the surest way between them that takes at most one
+        loop. That bounds the marginal from above, at a cost that does not grow with the graph."""
+        pose = self._solved(start).inverse() @ self._solved(end)
+        turn, recent = rotate_errors(pose.R), self.loops[-500:]
+        starts = np.array([start, *(loop.start for loop in recent)])
+        ends = np.array([start, *(loop.end for loop in recent)])
+        ways = turn @ self.chain.drift(end, ends, np.zeros(3)) @ turn.T + self.chain.drift(
+            start, starts, pose.p
+        )
+        best = int(np.einsum("nii->n", ways[:, :3, :3]).argmin())
+        if best == 0:
+            return pose, ways[0]
+        # What the loop does not show stays as the chain has it.
+        loop = recent[best - 1]
+        axes = rotate_errors(self._solved(start).R.T @ self._solved(loop.start).R)
+        information = axes @ loop.information @ axes.T
+        return pose, ways[best] + np.linalg.solve(np.eye(6) + ways[0] @ information, ways[0])
+
+    def stored(self) -> StoredGraph:
+        """Vertices are named by their keyframes' indices."""
+        return self._stored(self.poses(), self.loops)
+
+    def _stored(self, poses: list[Pose], loops: list[Edge]) -> StoredGraph:
+        edges = self.chain.edges + loops
+        return StoredGraph(
+            [keyframe.index for keyframe in self.chain.keyframes],
+            np.array([pose.to_vector() for pose in poses]).reshape(-1, 7),
+            np.array([(edge.start, edge.end) for edge in edges], int).reshape(-1, 2),
+            np.array([edge.pose.to_vector() for edge in edges]).reshape(-1, 7),
+            np.array([in_own_axes(edge.pose, edge.information) for edge in edges]).reshape(-1, 6, 6),
+        )
+
+    def _solved(self, node: int) -> Pose:
+        return self._solver.pose(node) if self._solver else self.chain.keyframes[node].pose
+
+    def _constrain(self, loops: list[Edge], ties: list[Tie]) -> None:
+        if self._solver:
+            self._solver.constrain(loops, ties)
+            self.revision, self._stale = self.revision + 1, True
+        else:
+            self._rebuild(self.poses())
+
+    def _rebuild(self, poses: list[Pose]) -> None:
+        from trn_nav.backend.incremental import Solver
+
+        self._solver, self._frame = Solver(self.chain, poses, self.loops, self.ties), Pose.identity()
+        self.revision, self._stale = self.revision + 1, True
+
+    def _retry(self) -> None:
+        """Judge all loops afresh from the bare chain, since a false one may have got in first."""
+        from trn_nav.backend.batch import optimize
+
+        loops, first = self.loops + self._doubted, self.pose(0)
+        result = optimize(self._stored([first @ pose for pose in self.chain.reckoned], loops))
+        believed = result.believed[len(self.chain.edges) :]
+        if believed[len(self.loops) :].any():
+            self.loops = [loop for loop, kept in zip(loops, believed, strict=True) if kept]
+            self._doubted = [loop for loop, kept in zip(loops, believed, strict=True) if not kept]
+            self._rebuild([Pose.from_vector(row) for row in result.graph.poses])
+
+
+def in_own_axes(pose: Pose, information: Array) -> Array:
+    """GTSAM and g2o take a pose's error in its own axes, and we in its parent's."""
+    turn = rotate_errors(pose.R)
+    return turn.T @ information @ turn

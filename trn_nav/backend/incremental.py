@@ -1,0 +1,99 @@
+"""The graph in GTSAM's iSAM2."""
+
+import math
+from typing import Any
+
+import gtsam
+import numpy as np
+
+from trn_nav.backend.chain import Chain, Edge
+from trn_nav.backend.factors import gaussian, pose3, solved_poses
+from trn_nav.backend.graph import Tie, in_own_axes
+from trn_nav.geometry.pose import Pose
+from trn_nav.geometry.rotations import Array
+from trn_nav.records import Keyframe
+
+# A Cauchy kernel this wide, in sigmas, gives way to a drift of up to twice as many of the chain's sigmas.
+_LOOP_WIDTH, _FIX_WIDTH = 6.0, 2.5
+# Neighbouring keyframes share their error of tilt, so each one's word counts for less.
+_TILT_SHARED, _LEAST_TILT = 3.0, 1e-3  # rad
+_MOST_STEPS = 15
+# The first pose's sigmas in x, y, z and the turns about them, when it is held and when fixes place the graph.
+_HELD, _FREED = np.array([1e-3, 1e-3, 1e-3, 1.0, 1.0, 1e-4]), np.array([100.0, 100.0, 100.0, 1.0, 1.0, 1.0])
+
+
+class Solver:
+    def __init__(self, chain: Chain, poses: list[Pose], loops: list[Edge], ties: list[Tie]) -> None:
+        """`poses` are the first guess, and the first of them holds the graph in place."""
+        parameters = gtsam.ISAM2Params()
+        parameters.setFactorization("QR")  # Cholesky fails where millimetre edges meet fixes of metres
+        parameters.setRelinearizeThreshold(0.01)
+        parameters.relinearizeSkip = 1
+        self._isam = gtsam.ISAM2(parameters)
+        values = gtsam.Values()
+        for node, pose in enumerate(poses):
+            values.insert(node, pose3(pose))
+        hold = gaussian(in_own_axes(poses[0], np.diag((_FREED if ties else _HELD) ** -2.0)))
+        factors = [gtsam.PriorFactorPose3(0, pose3(poses[0]), hold), *map(_between, chain.edges)]
+        factors += [_level(node, keyframe) for node, keyframe in enumerate(chain.keyframes)]
+        graph = _graph(factors + _constraints(loops, ties))
+        self._isam.update(graph, gtsam.LevenbergMarquardtOptimizer(graph, values).optimize())
+
+    def extend(self, keyframe: Keyframe, edge: Edge) -> None:
+        values = gtsam.Values()
+        values.insert(edge.end, pose3((self.pose(edge.start) @ edge.pose).plus(np.zeros(6))))
+        self._isam.update(_graph([_between(edge), _level(edge.end, keyframe)]), values)
+
+    def constrain(self, loops: list[Edge], ties: list[Tie]) -> None:
+        """A robust factor is weighed where it was last linearised, so iterate until nothing moves."""
+        self._isam.update(_graph(_constraints(loops, ties)), gtsam.Values())
+        for _ in range(_MOST_STEPS):
+            if not self._isam.update().getVariablesRelinearized():
+                break
+
+    def pose(self, node: int) -> Pose:
+        matrix = self._isam.calculateEstimatePose3(node).matrix()
+        return Pose(matrix[:3, :3].copy(), matrix[:3, 3].copy())
+
+    def poses(self) -> list[Pose]:
+        return solved_poses(self._isam.calculateEstimate())
+
+    def positions(self) -> Array:
+        return gtsam.utilities.extractPose3(self._isam.calculateEstimate())[:, 9:]
+
+
+def _graph(factors: list[Any]) -> Any:
+    graph = gtsam.NonlinearFactorGraph()
+    for factor in factors:
+        graph.add(factor)
+    return graph
+
+
+def _noise(information: Array, width: float | None) -> Any:
+    if width is None:
+        return gaussian(information)
+    return gtsam.noiseModel.Robust.Create(gtsam.noiseModel.mEstimator.Cauchy(width), gaussian(information))
+
+
+def _between(edge: Edge, width: float | None = None) -> Any:
+    noise = _noise(in_own_axes(edge.pose, edge.information), width)
+    return gtsam.BetweenFactorPose3(edge.start, edge.end, pose3(edge.pose), noise)
+
+
+def _level(node: int, keyframe: Keyframe) -> Any:
+    """Gravity shows the filter its tilt, which therefore does not drift and must not be bent by a loop."""
+    variance = max(keyframe.covariance[3, 3], keyframe.covariance[4, 4], 0.0)
+    noise = gtsam.noiseModel.Isotropic.Sigma(2, math.hypot(_TILT_SHARED * math.sqrt(variance), _LEAST_TILT))
+    up, up_in_body = gtsam.Unit3(np.array([0.0, 0.0, 1.0])), gtsam.Unit3(keyframe.pose.R[2].copy())
+    return gtsam.AttitudeFactorPose3(node, up, noise, up_in_body)
+
+
+def _constraints(loops: list[Edge], ties: list[Tie]) -> list[Any]:
+    factors = [_between(loop, _LOOP_WIDTH) for loop in loops]
+    for tie in ties:
+        noise = _noise(tie.information[:3, :3], _FIX_WIDTH)
+        factors.append(gtsam.GPSFactorArm(tie.node, tie.pose.p, tie.arm, noise))
+        if tie.information[3:, 3:].any():
+            noise = _noise(in_own_axes(tie.pose, tie.information)[3:, 3:], _FIX_WIDTH)
+            factors.append(gtsam.PoseRotationPrior3D(tie.node, pose3(tie.pose), noise))
+    return factors

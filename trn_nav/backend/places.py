@@ -1,0 +1,96 @@
+"""The keyframes' scans, within a budget, and the earlier places that the vehicle may have come back to."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from trn_nav.backend.chain import Chain, Rows
+from trn_nav.backend.submap import Submap
+from trn_nav.geometry.pose import Pose
+from trn_nav.geometry.rotations import Array
+from trn_nav.records import RegisteredScan
+
+_FEWEST_POINTS = 20
+_LEAN_SCAN = 2000  # points: below this, it is better to keep fewer scans than thinner ones
+_SMALLEST_ROOM = 2.0  # m: a 2D laser sees far along a corridor, however near its walls are
+_SUBMAP_SCANS = {False: 7, True: 30}  # by whether they are planar
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Place:
+    mount: Pose  # T_body_sensor
+    points: Array  # (n, 3) float32, in the sensor's frame
+    reach: float  # m, the median range
+    planar: bool
+
+    @property
+    def radius(self) -> float:
+        """m: a scan from this near sees much the same."""
+        return max(self.reach, _SMALLEST_ROOM) if self.planar else 0.5 * self.reach
+
+
+class Places:
+    def __init__(self, chain: Chain, budget: int) -> None:
+        self._chain, self._budget, self._points = chain, budget, 0
+        self.at: dict[int, Place] = {}
+        self._planar, self._left = Rows(), Rows()  # by node; the first is NaN where there is no scan
+
+    def add(self, node: int, scan: RegisteredScan) -> bool:
+        """Returns whether the scan was kept."""
+        points = scan.points[np.isfinite(scan.points).all(axis=1)].astype(np.float32)
+        if node in self.at or len(points) < _FEWEST_POINTS:
+            return False
+        reach = float(np.median(np.linalg.norm(points[:: 1 + len(points) // 500], axis=1)))
+        if reach == 0.0:
+            return False
+        mount = self._chain.keyframes[node].pose.inverse() @ scan.pose
+        self.at[node] = Place(mount, points, reach, not points[:, 2].any())
+        while len(self._planar.all) < len(self._chain):
+            self._planar.append(np.nan)
+            self._left.append(False)
+        self._planar.all[node] = self.at[node].planar
+        self._points += len(points)
+        while self._points > self._budget:
+            self._thin(node)
+        return True
+
+    def revisited(self, node: int, positions: Array, doubt: float) -> Array:
+        """The nodes with a scan of the same kind that the vehicle has left, and is now near, nearest first.
+
+        `doubt` is how far off the positions may be. A hover or a swing on the spot leaves no place, and a
+        straight path comes back to none however uncertain it is.
+        """
+        place, travelled = self.at[node], self._chain.travelled.all
+        distances = np.linalg.norm(positions[:node] - positions[node], axis=1)
+        left = self._left.all[:node]
+        left[distances > 2.0 * place.radius] = True
+        near = distances < np.minimum(place.radius + doubt, 0.4 * (travelled[node] - travelled[:node]))
+        found = np.flatnonzero(near & (left > 0) & (self._planar.all[:node] == place.planar))
+        return found[np.argsort(distances[found])]
+
+    def submap(self, node: int, first: int, last: int) -> Submap:
+        """A node's scan and those of its neighbours, from among the nodes `first` to `last`."""
+        place, travelled = self.at[node], self._chain.travelled.all
+        near = np.flatnonzero(np.abs(travelled[first : last + 1] - travelled[node]) < 2.0 * place.radius)
+        others = [n for n in (first + near).tolist() if n != node and self._planar_at(n) == place.planar]
+        nodes = [node, *others[:: 1 + len(others) // _SUBMAP_SCANS[place.planar]]]
+        poses = [place.mount.inverse() @ self._chain.between(node, n) @ self.at[n].mount for n in nodes]
+        return Submap(poses, [self.at[n].points.astype(float) for n in nodes], place.reach)
+
+    def _planar_at(self, node: int) -> bool | None:
+        return self.at[node].planar if node in self.at else None
+
+    def _thin(self, newest: int) -> None:
+        """Halve the points of each scan, or else the number of scans, evenly along the path."""
+        if self._points > _LEAN_SCAN * len(self.at):
+            for node, place in self.at.items():
+                if len(place.points) > _LEAN_SCAN:
+                    self.at[node] = replace(place, points=place.points[::2].copy())
+        else:
+            older = np.array(sorted(set(self.at) - {newest}))
+            gaps = np.diff(self._chain.travelled.all[older])
+            crowded = np.flatnonzero(gaps <= np.median(gaps))[::2] + 1
+            for node in older[crowded].tolist():
+                del self.at[node]
+                self._planar.all[node] = np.nan
+        self._points = sum(len(place.points) for place in self.at.values())

@@ -1,0 +1,137 @@
+"""The pose-graph stage: keyframes, their scans and absolute fixes in, `map -> odom` out."""
+
+from bisect import bisect_left
+from collections import deque
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from trn_nav.backend import loops
+from trn_nav.backend.anchoring import Anchoring
+from trn_nav.backend.graph import KeyframeGraph
+from trn_nav.backend.places import Places
+from trn_nav.backend.records import AbsoluteFix, MapCorrection
+from trn_nav.config.schema import Config
+from trn_nav.geometry.pose import Pose
+from trn_nav.records import SECOND, Keyframe, NavState, RegisteredScan
+from trn_nav.tally import Tally
+
+SOURCE = "keyframes"
+_LEAD = SECOND // 10  # how long before the first keyframe its scan may lie
+_MOST_WAITING = 300  # scans whose keyframes have not come
+
+
+class PoseGraphStage:
+    """Gives a MapCorrection for each keyframe, and whenever a loop or a fix has moved the graph."""
+
+    takes = (Keyframe, RegisteredScan, NavState, AbsoluteFix)
+
+    def __init__(self, config: Config, tally: Tally) -> None:
+        self._config, self._tally = config, tally
+        placed = config.landmarks.path is not None or getattr(config.map, "path", None) is not None
+        self._closing = not placed if config.pose_graph.loops is None else config.pose_graph.loops
+        self._scans: deque[RegisteredScan] = deque(maxlen=_MOST_WAITING)
+        self._past_revisions = 0
+        self._begin()
+
+    def process(self, record: Any) -> list[Any]:
+        before = self._progress()
+        if isinstance(record, Keyframe):
+            self._add_keyframe(record)
+        elif isinstance(record, NavState):
+            self._anchoring.add_state(record)
+            self._world_from_odom = record.odom
+        elif isinstance(record, AbsoluteFix):
+            self._anchoring.add_fix(record)
+        elif record.keyframe:
+            self._scans.append(record)
+            self._attach_scans()
+        self._anchoring.settle()
+        return self._news(before, record.stamp if isinstance(record, NavState) else None)
+
+    def finish(self) -> list[Any]:
+        before = self._progress()
+        self._anchoring.give_up()
+        if self._places.at:
+            self._close_loop(max(self._places.at), last_chance=True)
+        return self._news(before, None)
+
+    @property
+    def corrected(self) -> bool:
+        """Whether a loop or a fix has changed anything."""
+        return self.graph.revision > 0
+
+    def path(self) -> list[tuple[int, Pose]]:
+        """Each keyframe's stamp and T_map_body."""
+        return list(zip(self.graph.chain.stamps, self.graph.poses(), strict=True))
+
+    def scans(self) -> Iterator[RegisteredScan]:
+        """The kept scans, with their poses in the map frame."""
+        path = self.path()
+        for node, place in sorted(self._places.at.items()):
+            stamp, pose = path[node]
+            yield RegisteredScan(stamp, "", pose @ place.mount, place.points, True)
+
+    def _begin(self) -> None:
+        self.graph = KeyframeGraph()
+        self._places = Places(self.graph.chain, self._config.pose_graph.points)
+        self._finder = loops.LoopFinder(self.graph, self._places, self._tally)
+        self._anchoring = Anchoring(self.graph, self._tally)
+        self._world_from_odom = Pose.identity()
+
+    def _progress(self) -> tuple[int, int]:
+        return len(self.graph.chain), self._past_revisions + self.graph.revision
+
+    def _news(self, before: tuple[int, int], stamp: int | None) -> list[Any]:
+        if self._progress() == before:
+            return []
+        newest, pose = self.graph.chain.stamps[-1], self.graph.correction() @ self._world_from_odom
+        return [MapCorrection(max(newest, stamp or newest), pose, self._progress()[1])]
+
+    def _add_keyframe(self, keyframe: Keyframe) -> None:
+        self._tally.count(SOURCE, "read")
+        parts = (keyframe.pose.to_vector(), keyframe.edge.to_vector(), keyframe.covariance)
+        if not all(np.isfinite(part).all() for part in (*parts, keyframe.edge_covariance)):
+            self._tally.count(SOURCE, "dropped", "not finite")
+            return
+        known = self.graph.chain.keyframes
+        if known and not (keyframe.index > known[-1].index and keyframe.stamp >= known[-1].stamp):
+            if _belongs(keyframe, known):
+                self._tally.count(SOURCE, "dropped", "repeated or late")
+                return
+            self._tally.note(SOURCE, "a new run")
+            self._past_revisions += self.graph.revision + 1
+            self._begin()
+        elif known and keyframe.index > known[-1].index + 1:
+            self._tally.note(SOURCE, "gap bridged")
+        self.graph.add_keyframe(keyframe)
+        self._anchoring.add_state(keyframe)
+        self._tally.count(SOURCE, "fused")
+        self._attach_scans()
+
+    def _attach_scans(self) -> None:
+        chain = self.graph.chain
+        for scan in [scan for scan in self._scans if len(chain) and scan.stamp <= chain.stamps[-1]]:
+            node = chain.nearest(scan.stamp)
+            if chain.stamps[node] == scan.stamp or 0 < chain.stamps[0] - scan.stamp < _LEAD:
+                self._scans.remove(scan)
+                if np.isfinite(scan.pose.to_vector()).all() and self._places.add(node, scan):
+                    self._close_loop(node)
+
+    def _close_loop(self, node: int, last_chance: bool = False) -> None:
+        if self._closing and (loop := self._finder.find(node, last_chance)):
+            if self.graph.add_loop(loop):
+                self._tally.count(loops.SOURCE, "fused")
+            else:
+                self._tally.count(loops.SOURCE, "rejected", "contradicts the graph")
+
+
+def _belongs(keyframe: Keyframe, known: list[Keyframe]) -> bool:
+    """Whether a keyframe is one of this run's earlier ones, and so not of a new run."""
+    at = bisect_left(known, keyframe.index, key=lambda other: other.index)
+    if at == len(known):
+        return False
+    if known[at].index == keyframe.index:
+        return known[at].stamp == keyframe.stamp
+    return keyframe.stamp <= known[at].stamp and (at == 0 or known[at - 1].stamp <= keyframe.stamp)
