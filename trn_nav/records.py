@@ -163,7 +163,7 @@ class BulkVelocity:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Sightings:
-    """The bright markers in one cloud, not yet named. The filter matches them to its map."""
+    """The markers or beacons seen in one sweep. The filter matches those without an id to its map."""
 
     stamp: int
     frame: str
@@ -171,6 +171,7 @@ class Sightings:
     offsets: Array  # (n,) those times, in seconds after the stamp
     range_rates: Array  # (n,) positive receding; NaN where the cloud has no Doppler
     rate_sigmas: Array  # (n,) of those
+    ids: Array  # (n,) int64: the landmark's id where the sensor knows it, and else -1
 
 
 # What users get
@@ -228,3 +229,8 @@ class Update:
     gate: float  # the largest NIS that is fused
     fused: bool
     reason: str  # why not; empty if fused
+
+    @staticmethod
+    def refusal(stamp: int, source: str, reason: str) -> "Update":
+        """For a measurement that did not get as far as the gate."""
+        return Update(stamp, source, np.zeros(0), np.zeros(0), 0.0, 0.0, False, reason)

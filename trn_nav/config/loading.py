@@ -3,7 +3,7 @@
 import reprlib
 from collections.abc import Mapping, Sequence
 from functools import reduce
-from os.path import exists
+from os.path import exists, expanduser
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ _BRIEF.maxlevel, _BRIEF.maxlist, _BRIEF.maxstring = 2, 10, 80
 
 def load_config(source: str | Path | None = None, overrides: Sequence[str] = ()) -> Config:
     """The defaults, then a file or a preset's name, then each KEY=VALUE."""
-    values = {} if source is None else read_parameters(_locate(source))
+    values = {} if source is None else _read(_locate(source))
     values.update(map(_parse_override, overrides))
     return config_from_flat(values)
 
@@ -50,6 +50,15 @@ def flatten(config: Config) -> dict[str, Any]:
     """Every value by dotted key. Vectors are lists, and what is unset is None."""
     values = {key: reduce(getattr, key.split("."), config) for key in KEYS}
     return {key: list(value) if isinstance(value, tuple) else value for key, value in values.items()}
+
+
+def _read(path: Path) -> dict[str, Any]:
+    """A file's values, with the files that it names found from its own folder."""
+    values = read_parameters(path)
+    for key, value in values.items():
+        if key in KEYS and value and isinstance(value, str) and value_schema(key).get("format") == "path":
+            values[key] = str(path.absolute().parent / expanduser(value))
+    return values
 
 
 def _locate(source: str | Path) -> Path:

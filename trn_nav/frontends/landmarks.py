@@ -1,10 +1,23 @@
 """Find retro-reflective markers in a cloud by their intensity."""
 
+from typing import Any
+
 import numpy as np
 
+from trn_nav.config.schema import Config
 from trn_nav.geometry.rotations import Array
+from trn_nav.measurements.landmarks import SOURCE, load
+from trn_nav.records import Scan, Sightings
+from trn_nav.tally import Tally
 
 _CONTRAST = 3.0  # a marker outshines three quarters of the scene by this factor
+_MOST_MARKERS = 32
+_WIDEST = 0.05  # rad: the most that one marker spans, where the map's spacing does not say less
+_RATE_SIGMA, _RATE_WEIGHT = (
+    0.05,
+    5.0,
+)  # m/s: a return's Doppler noise until it is measured, and that guess's weight
+_MEMORY = 0.99  # per cloud, of the measured noise
 
 
 def bright(intensity: Array) -> Array:
@@ -14,3 +27,61 @@ def bright(intensity: Array) -> Array:
     if not len(sample):
         return np.zeros(len(intensity), bool)
     return intensity > _CONTRAST * max(float(sample[len(sample) * 3 // 4]), 1e-3 * float(sample[-1]))
+
+
+class LandmarkDetector:
+    """The stage that gathers bright returns into markers."""
+
+    takes = (Scan,)
+
+    def __init__(self, config: Config, tally: Tally) -> None:
+        self._tally, self._landmarks = tally, load(config)
+        self._min_range = max(config.registration.min_range, 1e-3)
+        self._scatter, self._freedom = _RATE_WEIGHT * _RATE_SIGMA**2, _RATE_WEIGHT
+
+    def process(self, scan: Scan) -> list[Any]:
+        if self._landmarks is None:
+            return []
+        self._tally.count(SOURCE, "read")
+        if scan.intensity is None:
+            self._tally.count(SOURCE, "dropped", "no intensity")
+            self._tally.warn(
+                "intensity", "landmarks.path is set, but the clouds have no intensity to find them by."
+            )
+            return []
+        groups = self._groups(scan, scan.intensity, 0.5 * self._landmarks.spacing)
+        if not groups:
+            self._tally.count(SOURCE, "dropped", "no marker in view")
+            return []
+        times = np.array([scan.offsets[group].mean(dtype=float) for group in groups])
+        places = np.array([scan.points[group].mean(axis=0, dtype=float) for group in groups])
+        rates, sigmas = self._rates(scan, groups)
+        stamp, unnamed = scan.stamp + round(times.mean() * 1e9), np.full(len(groups), -1, np.int64)
+        return [Sightings(stamp, scan.frame, places, times - times.mean(), rates, sigmas, unnamed)]
+
+    def finish(self) -> list[Any]:
+        return []
+
+    def _groups(self, scan: Scan, intensity: Array, half_spacing: float) -> list[Array]:
+        """The indices of each marker's returns, brightest marker first."""
+        left = np.flatnonzero(bright(intensity))
+        left = left[np.linalg.norm(scan.points[left], axis=1) >= self._min_range]
+        left, groups = left[np.argsort(-intensity[left], kind="stable")], []
+        while len(left) and len(groups) < _MOST_MARKERS:
+            points = scan.points[left]
+            radius = min(half_spacing, max(_WIDEST * float(np.linalg.norm(points[0])), 0.5))
+            near = np.linalg.norm(points - points[0], axis=1) <= radius
+            groups.append(left[near])
+            left = left[~near]
+        return groups
+
+    def _rates(self, scan: Scan, groups: list[Array]) -> tuple[Array, Array]:
+        """Each marker's mean Doppler. The scatter within markers measures the noise."""
+        if scan.doppler is None:
+            return np.full(len(groups), np.nan), np.full(len(groups), np.nan)
+        samples = [scan.doppler[group].astype(float) for group in groups]
+        whole = [sample for sample in samples if np.isfinite(sample).all()]
+        self._scatter = _MEMORY * self._scatter + sum(sample.var() * len(sample) for sample in whole)
+        self._freedom = _MEMORY * self._freedom + sum(len(sample) - 1 for sample in whole)
+        sigma = max(np.sqrt(self._scatter / max(self._freedom, 1e-300)), 0.1 * _RATE_SIGMA)
+        return np.array([sample.mean() for sample in samples]), sigma / np.sqrt([len(s) for s in samples])

@@ -7,8 +7,8 @@ from typing import Any
 from trn_nav.config.schema import Config
 from trn_nav.filter.state import Estimate
 from trn_nav.geometry.pose import Pose
-from trn_nav.measurements import scan_pose
-from trn_nav.records import Registration
+from trn_nav.measurements import beams, landmarks, scan_pose, velocity
+from trn_nav.records import Beams, BulkVelocity, Registration, Sightings
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,4 +23,7 @@ class Aid:
 
 AIDS: dict[type, Aid] = {
     Registration: Aid(scan_pose.SOURCE, "points", scan_pose.fuse),
+    BulkVelocity: Aid(velocity.SOURCE, "points", velocity.fuse),
+    Sightings: Aid(landmarks.SOURCE, "points", landmarks.fuse, landmarks.load),
+    Beams: Aid(beams.SOURCE, "beams", beams.fuse),
 }

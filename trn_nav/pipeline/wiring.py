@@ -6,7 +6,9 @@ from time import perf_counter
 from typing import Any
 
 from trn_nav.config.schema import Config
+from trn_nav.frontends.doppler.bulk_velocity import BulkVelocityStage
 from trn_nav.frontends.imu import ImuIngest
+from trn_nav.frontends.landmarks import LandmarkDetector
 from trn_nav.frontends.registration.stage import ScanRegistration
 from trn_nav.pipeline.navigator import Navigator
 from trn_nav.records import Keyframe, NavState, RegisteredScan, Stage, Update
@@ -21,6 +23,10 @@ class Pipeline:
     def __init__(self, config: Config) -> None:
         self.tally = Tally()
         self._stages: dict[str, Stage] = {"imu": ImuIngest(config, self.tally)}
+        if config.bulk_velocity.enabled:
+            self._stages["bulk_velocity"] = BulkVelocityStage(config, self.tally)
+        if config.landmarks.path:
+            self._stages["landmarks"] = LandmarkDetector(config, self.tally)
         if config.registration.enabled:
             self._stages["registration"] = ScanRegistration(config, self.tally)
         self._stages["filter"] = Navigator(config, self.tally)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from trn_nav.config.schema import Config
+from trn_nav.frontends.landmarks import bright
 from trn_nav.frontends.registration.bootstrap import find_start
 from trn_nav.frontends.registration.thinning import Sweep, Thinner
 from trn_nav.frontends.registration.tracker import Tracker
@@ -22,7 +23,7 @@ class ScanRegistration:
     takes = (Scan, Prediction)
 
     def __init__(self, config: Config, tally: Tally) -> None:
-        self._tally = tally
+        self._tally, self._has_markers = tally, config.landmarks.path is not None
         self._thinner = Thinner(config.registration.points, config.registration.min_range)
         self._tracker = Tracker(config, tally)
         self._waiting: list[Sweep] = []
@@ -46,6 +47,9 @@ class ScanRegistration:
         return [replace(self._open[0], after=0)] if overdue else []
 
     def _take_scan(self, scan: Scan) -> list[Any]:
+        if self._has_markers and scan.intensity is not None:  # their returns are fused as landmarks
+            plain = ~bright(scan.intensity)
+            scan = Scan(scan.stamp, scan.frame, scan.points[plain], scan.offsets[plain])
         sweep = self._thinner.thin(scan)
         if sweep is None or len(sweep.cells) < _FEWEST_POINTS:
             self._tally.count(SOURCE, "dropped", "too few points")
