@@ -1,0 +1,1 @@
+"""Finding and following the vehicle in a known map."""

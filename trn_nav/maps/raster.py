@@ -1,0 +1,98 @@
+"""An elevation file, read a window at a time. GDAL sees that one file and nothing else."""
+
+import math
+import warnings
+from pathlib import Path
+
+import numpy as np
+import rasterio
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.io import DatasetReader
+from rasterio.windows import Window
+
+from trn_nav.config.maps import Map
+from trn_nav.errors import InputError
+from trn_nav.geometry.rotations import Array
+from trn_nav.maps.georeference import Planar, Tangent
+from trn_nav.maps.surface import METRES
+
+# Formats that hold their own data. Others, such as VRT and WMS, can name any file or address.
+_DRIVERS = ["GTiff", "USGSDEM", "DTED", "SRTMHGT"]
+# Nor are side files looked for, since an overview or a mask may be in any format.
+_ALONE = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR", "GDAL_PAM_ENABLED": "NO", "GDAL_CACHEMAX": 64 << 20}
+_HEIGHT_UNITS = METRES | {"foot": 0.3048, "feet": 0.3048, "us survey foot": 1200 / 3937, "kilometre": 1000.0}
+_VOIDS = (-32768.0, -32767.0, -9999.0)  # what marks a hole in files that do not declare it
+_HIGHEST = 1e8  # m
+_STRIP = 4_000_000  # posts read at once
+_WEB_MERCATOR = 3857
+
+
+class Raster:
+    """Posts are indexed by row and column, and a post stands at the centre of its pixel."""
+
+    def __init__(self, path: Path, settings: Map) -> None:
+        self._path = path
+        try:
+            with rasterio.Env(**_ALONE), warnings.catch_warnings():
+                warnings.simplefilter("ignore", NotGeoreferencedWarning)
+                self._file = file = DatasetReader(path.resolve(), driver=_DRIVERS)
+                transform, crs, bands = file.transform, file.crs, file.count
+        except RasterioError:
+            raise InputError(
+                f"The map {path} cannot be read: it is damaged, or is not a GeoTIFF, a mesh (PLY, OBJ, STL, OFF) "
+                "or a cloud (PLY, PCD, XYZ). gdal_translate makes a GeoTIFF of other elevation models."
+            ) from None
+        if bands > 2:
+            raise InputError(f"The map {path} has {bands} bands, like a picture. Give one band of heights.")
+        if transform.is_identity or transform.is_degenerate:
+            raise InputError(
+                f"The map {path} does not say where its posts are, and side files such as .tfw are not read. "
+                "gdal_translate writes their contents into a GeoTIFF."
+            )
+        if crs and crs.is_projected and crs.to_epsg(100) == _WEB_MERCATOR:
+            raise InputError(f"The map {path} is in Web Mercator, whose metres are not true. Warp it to UTM.")
+        self.shape: tuple[int, int] = file.shape
+        self._axes = np.array([[transform.b, transform.e], [transform.a, transform.d]])
+        self._first = np.array([transform.c, transform.f]) + 0.5 * self._axes.sum(axis=0)
+        unit = (file.units[0] or "m").lower() if settings.units == "auto" else settings.units
+        metres = _HEIGHT_UNITS.get(unit, 1.0)
+        self._scale, self._offset = file.scales[0] * metres, file.offsets[0] * metres
+        self._frame: Planar | Tangent = Planar(crs.units_factor[1] if crs else 1.0)
+        if crs and crs.is_geographic:
+            longitude, latitude = self._first + 0.5 * (np.array(self.shape) - 1) @ self._axes
+            if settings.origin is not None:
+                unit_degrees = math.degrees(crs.units_factor[1])
+                latitude = settings.origin[0] / unit_degrees
+                longitude += math.remainder(settings.origin[1] - longitude * unit_degrees, 360) / unit_degrees
+            self._frame = Tangent(crs, latitude, longitude)
+
+    def index(self, points: Array) -> Array:
+        """Rows, columns and heights of points in the world."""
+        places = self._frame.to_model(points)
+        return np.column_stack(((places[:, :2] - self._first) @ np.linalg.inv(self._axes), places[:, 2]))
+
+    def world(self, posts: Array) -> Array:
+        """The inverse of `index`."""
+        return self._frame.to_world(np.column_stack((self._first + posts[:, :2] @ self._axes, posts[:, 2])))
+
+    def read(self, first: Array, shape: Array, stride: int) -> Array:
+        """Heights in metres from the post `first` on, as means of blocks `stride` wide. Holes are NaN."""
+        rows, columns = (int(size) for size in shape)
+        step, strips = max(_STRIP // (columns * stride * stride), 1), []
+        for row in range(0, rows, step):
+            count = min(step, rows - row)
+            posts = self._posts(Window(first[1], first[0] + row * stride, columns * stride, count * stride))
+            blocks = posts.reshape(count, stride, columns, stride)
+            with np.errstate(invalid="ignore"):
+                strips.append(np.nansum(blocks, axis=(1, 3)) / np.isfinite(blocks).sum(axis=(1, 3)))
+        return np.concatenate(strips)
+
+    def _posts(self, window: Window) -> Array:
+        try:
+            with rasterio.Env(**_ALONE):
+                stored = self._file.read(1, window=window, masked=True)
+        except RasterioError:
+            raise InputError(f"The map {self._path} is damaged or cut short. Copy it again.") from None
+        values = stored.astype(float).filled(np.nan)
+        values[np.isin(values, _VOIDS) | (np.abs(values) > _HIGHEST)] = np.nan
+        return values * self._scale + self._offset

@@ -1,0 +1,51 @@
+"""What every kind of map answers. All is in metres, in the world frame."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from trn_nav.geometry.rotations import Array
+
+METRES = {"m": 1.0, "km": 1000.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "in": 0.0254}
+LEAST_NOISE = 0.002  # m: no map is believed to be better
+
+
+class Contact(NamedTuple):
+    """How each of n points lies to the surface."""
+
+    distance: Array  # (n,) along the normal; NaN where the map has nothing
+    normal: Array  # (n, 3)
+    noise: Array  # (n,) the surface's own error there
+    slope: Array  # (n,) rad, the normal's
+
+
+class Surface(Protocol):
+    bounds: Array  # (2, 3) the least and the greatest corner; an elevation model's heights are infinite
+    spacing: float  # between places whose errors are their own
+    sigma: float  # how far such a map is likely to be misplaced as a whole
+    ground: bool  # whether it is land, as against a body that is seen from all sides
+
+    def touch(self, points: Array) -> Contact: ...
+
+    def heights(self, corner: Array, shape: tuple[int, int], cell: float) -> Array:
+        """The mean z in square cells, indexed by x and then y from a corner. NaN where there is none."""
+
+    def samples(self) -> Array | None:
+        """Points all over the surface. None if `heights` tells all."""
+
+
+def mean_heights(points: Array, corner: Array, shape: tuple[int, int], cell: float) -> Array:
+    """`Surface.heights` of a set of points."""
+    index = np.floor((points[:, :2] - corner) / cell).astype(np.int64)
+    inside = ((index >= 0) & (index < shape)).all(axis=1)
+    flat, size = np.ravel_multi_index(index[inside].T, shape), shape[0] * shape[1]
+    with np.errstate(invalid="ignore"):
+        return (np.bincount(flat, points[inside, 2], size) / np.bincount(flat, minlength=size)).reshape(shape)
+
+
+def local_planes(groups: Array) -> tuple[Array, Array, Array]:
+    """For (n, k, 3) neighbours: each group's centre, its normal, and its three RMS sizes, thinnest first."""
+    centres = groups.mean(axis=1)
+    offsets = groups - centres[:, None]
+    values, axes = np.linalg.eigh(offsets.swapaxes(1, 2) @ offsets / (groups.shape[1] - 3))
+    return centres, axes[:, :, 0], np.sqrt(np.abs(values))

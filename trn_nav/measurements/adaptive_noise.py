@@ -1,0 +1,36 @@
+"""Measurement noise estimated over a sliding window: Aghili's eq. 33, as one factor on a stated covariance.
+
+The residual form, R = mean(e e') + H P H' with e and P taken after the update, cannot go negative as the
+innovation form can. One factor serves where a matrix cannot: the directions that a fit sees come and go.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from trn_nav.geometry.rotations import Array
+
+WINDOW = 20  # measurements
+_MOST_SURPRISE = 9.0  # of the present factor: one wild measurement counts for little
+
+
+@dataclass(frozen=True, slots=True)
+class NoiseWindow:
+    """It never changes, so it can be kept in an estimate's notes and be rewound with them."""
+
+    samples: tuple[float, ...] = (1.0,) * WINDOW
+
+    @property
+    def factor(self) -> float:
+        """By which to multiply the stated covariance. Its floor is one."""
+        return max(sum(self.samples) / len(self.samples), 1.0)
+
+    def after(self, innovation: Array, predicted: Array) -> NoiseWindow:
+        """Take in an innovation and its H P H', both whitened so that the stated covariance is the identity."""
+        factor, rows = self.factor, len(innovation)
+        left = factor * np.linalg.inv(predicted + factor * np.eye(rows))  # R S^-1
+        residual = left @ innovation
+        sample = float(residual @ residual + factor * (rows - np.trace(left))) / rows
+        return NoiseWindow((*self.samples[1:], min(sample, _MOST_SURPRISE * factor)))
