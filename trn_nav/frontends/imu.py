@@ -91,14 +91,15 @@ class ImuIngest:
             self._body_frame = frame.lstrip("/")
 
     def _accel_scale(self, held: list[ImuReading]) -> float:
-        unit, gravity = self._config.imu.accel_unit, self._config.world.gravity
+        unit, world = self._config.imu.accel_unit, self._config.world
+        on_earth = world.planet in (None, "earth") and (world.gravity is None or world.gravity > 5.0)
         if unit != "auto":
             return STANDARD_GRAVITY if unit == "g" else 1.0
         if self._config.imu.increments:
             return 1.0
         size = float(np.median([np.linalg.norm(reading.specific_force) for reading in held]))
         # The Moon's 1.62 m/s^2 and free fall lie outside this band.
-        if not 0.6 < size < 1.35 or (gravity is not None and gravity < 0.5 * STANDARD_GRAVITY):
+        if not 0.6 < size < 1.35 or not on_earth:
             return 1.0
         self._tally.warn(
             "imu unit",

@@ -103,7 +103,7 @@ class Navigator:
         apply = partial(
             aid.fuse, record, self._mounts.sensor(aid.sensor, record.frame, run.first), self._config
         )
-        if fault := self._untimely(run, aid.sensor, stamp) or run.timeline.add(
+        if fault := self._untimely(run, aid.sensor, stamp, stamp) or run.timeline.add(
             Event(stamp, aid.source, apply)
         ):
             self._tally.count(aid.source, "dropped", fault)
@@ -116,7 +116,7 @@ class Navigator:
         request, timeline = self._request, run.timeline
         if request is None:
             return []
-        refusal = self._untimely(run, scan_pose.SOURCE, run.scan_stamp(request.stamp))
+        refusal = self._untimely(run, scan_pose.SOURCE, run.scan_stamp(request.stamp), request.end)
         if wait and not refusal and (request.end > timeline.newest or request.after not in (0, self._heard)):
             return []
         self._request = None
@@ -129,19 +129,19 @@ class Navigator:
         mount = self._mounts.sensor(scan_pose.SOURCE, request.frame, run.first)
         return [prediction.predict(timeline, request, mount, run.gravity)]
 
-    def _untimely(self, run: Run, sensor: str, stamp: int) -> str:
-        """Why data with this stamp cannot be fused; empty if it can."""
+    def _untimely(self, run: Run, sensor: str, stamp: int, latest: int) -> str:
+        """Why data with this stamp cannot be fused; empty if it can. `latest` is its sensor's newest."""
         newest = run.timeline.newest
         if run.timeline.base.stamp <= stamp <= newest + _FURTHEST_AHEAD:
             return ""
         if abs(stamp - newest) > max(_FURTHEST_AHEAD, 2 * self._config.filter.buffer * SECOND):
             cure = "stamp them on the IMU's"
             if sensor == scan_pose.SOURCE:
-                offset = self._config.clock.points_offset + (newest - stamp) * 1e-9
-                cure = f"set clock.points_offset={offset:.3f} or clock.points=arrival"
+                offset = self._config.clock.points_offset + (newest - latest) * 1e-9
+                cure = f"set clock.points_offset={offset:.2f} (roughly) or clock.points=arrival"
             self._tally.warn(
                 f"{sensor} clock",
-                f"The {sensor} input is stamped {stamp * 1e-9:.3f} s while the IMU is at {newest * 1e-9:.3f} s. "
+                f"The {sensor} input is stamped {latest * 1e-9:.3f} s while the IMU is at {newest * 1e-9:.3f} s. "
                 f"If their clocks differ, {cure}; if it is only late, raise filter.buffer.",
             )
         if stamp > newest:

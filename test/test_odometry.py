@@ -1,0 +1,114 @@
+"""The whole pipeline on simulated flights and on the real drive."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from flights import NO_DOPPLER, UNKNOWN_START, fly, recording
+
+from trn_nav.records import SECOND, ImuReading, Keyframe, NavState, Scan
+from trn_nav.replay import replay
+from trn_nav.reports.scoring import aligned_rms
+
+
+def test_the_real_drive(kitti_bag, tmp_path):
+    summary = replay(kitti_bag, tmp_path)
+    found, truth = np.loadtxt(tmp_path / "trajectory.tum"), np.loadtxt(kitti_bag.with_suffix(".truth.tum"))
+    true = np.array([np.interp(found[:, 0], truth[:, 0], truth[:, axis]) for axis in (1, 2, 3)]).T
+    assert len(found) >= 154
+    assert summary["inputs"]["points"]["dropped"] == 0
+    assert aligned_rms(found[:, 1:4], true) < 0.27
+
+
+@pytest.mark.parametrize("name", ["handheld", "handheld_moving", "drive"])
+def test_an_unknown_start_is_found(name):
+    result = fly(*recording(name, 6))
+    assert result.rms < (0.27 if name == "drive" else 0.02)
+    assert result.within_3_sigma.min() >= 0.9
+    assert result.tally.counts["points"] == {
+        "fused": len([r for _, r in recording(name, 6)[1] if isinstance(r, Scan)])
+    }
+    assert np.abs(result.of(NavState)[-1].gyro_bias).max() < 0.01  # the turn is not taken for bias
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "blind"),
+    [("tunnel", {}, [0]), ("tunnel", {"section": "round"}, [0]), ("plain", {}, [0, 1])],
+)
+def test_what_cannot_be_seen_stays_uncertain_and_the_rest_stays_tight(name, options, blind):
+    result = fly(*recording(name, 12, **options), NO_DOPPLER)
+    assert result.within_3_sigma.min() >= 0.9
+    sigmas = result.sigmas[-1, :3]
+    assert sigmas[blind].min() > 0.4
+    assert np.delete(sigmas, blind).max() < 0.25
+    assert result.tally.reasons["points"]["partly blind"] >= 118
+
+
+def test_an_unknown_speed_along_a_tunnel_is_not_made_up():
+    result = fly(*recording("tunnel", 12), NO_DOPPLER | UNKNOWN_START)
+    assert result.sigmas[-1, 6] > 7
+    assert result.within_3_sigma.min() >= 0.9
+
+
+@pytest.mark.parametrize("name", ["handheld_moving", "drive"])
+def test_late_and_shuffled_scans_give_the_punctual_accuracy(name):
+    flight, records = recording(name, 6)
+    rng = np.random.default_rng(0)
+    late = [(t + isinstance(r, Scan) * round(rng.uniform(0.1, 0.45) * SECOND), r) for t, r in records]
+    punctual, shuffled = fly(flight, records), fly(flight, sorted(late, key=lambda pair: pair[0]))
+    assert shuffled.tally.counts["points"] == punctual.tally.counts["points"]
+    assert shuffled.rms < punctual.rms + 0.005
+
+
+def test_keyframe_edges_chain_into_the_path_and_are_as_sure_as_they_say():
+    flight, records = recording("drive", 6)
+    keyframes = fly(flight, records).of(Keyframe)
+    assert [keyframe.index for keyframe in keyframes] == list(range(len(keyframes)))
+    position = flight.truth(np.array([keyframe.stamp for keyframe in keyframes])).position
+    scores = [
+        (np.linalg.norm(keyframe.edge.p) - length) ** 2 / np.trace(keyframe.edge_covariance[:3, :3]) * 3
+        for keyframe, length in zip(
+            keyframes[1:], np.linalg.norm(np.diff(position, axis=0), axis=1), strict=True
+        )
+    ]
+    assert len(scores) > 15
+    assert 0.05 < np.mean(scores) < 3
+
+
+def edited(records, kind, start, end, change):
+    first = records[0][0]
+    during = [isinstance(r, kind) and start < (t - first) / SECOND < end for t, r in records]
+    pairs = [(t, change(r) if now else r) for (t, r), now in zip(records, during, strict=True)]
+    return [(t, r) for t, r in pairs if r is not None]
+
+
+FAULTS = {
+    "an IMU gap": (ImuReading, 3.0, 3.3, lambda r: None),
+    "NaN samples": (ImuReading, 3.0, 3.05, lambda r: replace(r, angular_rate=np.full(3, np.nan))),
+    "a gyro glitch": (ImuReading, 3.0, 3.02, lambda r: replace(r, angular_rate=r.angular_rate + 2.0)),
+    "a shock": (ImuReading, 3.0, 3.02, lambda r: replace(r, specific_force=r.specific_force + 30.0)),
+    "blind scans": (Scan, 3.0, 4.0, lambda r: replace(r, points=r.points[:3], offsets=r.offsets[:3])),
+    "a wrong scan": (Scan, 3.0, 3.11, lambda r: replace(r, points=r.points + np.float32(0.3))),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_fault_is_survived(fault):
+    flight, records = recording("handheld_moving", 6)
+    result = fly(flight, edited(records, *FAULTS[fault]))
+    assert result.rms < 0.1
+    assert np.abs(result.errors[-1, :3]).max() < 0.05
+
+
+@pytest.mark.parametrize("offset", [-7400, 37])
+def test_clouds_on_another_clock_are_dropped_and_the_setting_is_named(offset):
+    flight, records = recording("handheld_moving", 6)
+    result = fly(flight, edited(records, Scan, -1, 99, lambda r: replace(r, stamp=r.stamp + offset * SECOND)))
+    assert result.tally.counts["points"] == {"dropped": 60}
+    advised = float(result.tally.warnings["points clock"].split("clock.points_offset=")[1].split()[0])
+    assert advised == pytest.approx(-offset, abs=0.2)
+
+
+def test_the_same_records_give_the_same_bits():
+    first, second = (fly(*recording("drive", 6)) for _ in range(2))
+    assert np.array_equal(first.errors, second.errors)
