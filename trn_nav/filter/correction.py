@@ -4,6 +4,13 @@ On-board sensors know the velocity, and the places of past keyframes, as the bod
 attitude is corrected, those vectors and their errors turn with it. To first order this is plain addition.
 With plain addition throughout, a correction of tilt swings the direction that a tunnel hides away from the
 direction that is uncertain, and the filter then believes that it has seen its speed.
+
+Errors are stored in the node frame's axes in every form. A linear change of error coordinates leaves a Kalman
+filter as it was, so a form is defined by the coordinates in which its corrections are plain sums:
+
+- inertial (Koch's iRN): the body's place in the node frame, and velocity in the body.
+- body (bRN): the node frame's place in the body, and velocity in the body. Position turns too.
+- global: every vector in the world's axes, as in the textbook filter. Nothing turns.
 """
 
 from dataclasses import replace
@@ -35,11 +42,16 @@ def correct(estimate: Estimate, error: Array) -> tuple[Estimate, Array]:
     jacobian[ATTITUDE, ATTITUDE] = by_angles = left_jacobian(angles)
 
     def carry(vector: Array, change: Array, span: slice) -> Array:
+        if estimate.form == "global":
+            return vector + change
         cross = skew(vector)
         moved = turn @ (vector + change + cross @ angles)
         jacobian[span, span] = turn
         jacobian[span, ATTITUDE] = turn @ cross - skew(moved) @ by_angles
         return moved
+
+    if estimate.form == "body":
+        pose = Pose(pose.R, carry(estimate.pose.p, error[POSITION], POSITION))
 
     blocks: dict[str, Block] = {}
     for name, block in estimate.blocks.items():
@@ -49,7 +61,8 @@ def correct(estimate: Estimate, error: Array) -> tuple[Estimate, Array]:
             continue
         place, attitude = slice(span.start, span.start + 3), slice(span.start + 3, span.stop)
         arm = carry(block.pose.p - estimate.pose.p, error[place] - error[POSITION], place)
-        jacobian[place, POSITION] = np.eye(3) - turn
+        jacobian[place, POSITION] = -jacobian[place, place]
+        jacobian[place] += jacobian[POSITION]
         jacobian[attitude, attitude] = left_jacobian(error[attitude])
         blocks[name] = Clone(Pose(block.pose.plus(error[span]).R, pose.p + arm), block.note)
 

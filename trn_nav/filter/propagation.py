@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from trn_nav.filter import strapdown
+from trn_nav.filter import rotor_drag, strapdown
 from trn_nav.filter.imu_buffer import ImuBuffer
 from trn_nav.filter.process import ProcessModel
+from trn_nav.filter.rotor_drag import DRAG
 from trn_nav.filter.state import FIXED_SIZE, Estimate
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array
@@ -24,17 +25,24 @@ class Propagator:
         self._walks = np.array([model.gyro_bias_walk, model.accel_bias_walk])
 
     def transition(self, estimate: Estimate, stamp: int) -> tuple[Array, Array, Array]:
-        """The motion at a later stamp, the transition matrix and the process noise."""
-        return strapdown.integrate(
-            *self._inputs(estimate), estimate.stamp, stamp, self._field(estimate), self._walks
-        )
+        """The motion at a later stamp, the transition matrix and the process noise.
+
+        They span the fixed states, and then the drag coefficient while its model is in force.
+        """
+        inputs = (*self._inputs(estimate), estimate.stamp, stamp, self._field(estimate), self._walks)
+        if gusts := estimate.notes.get(DRAG):
+            return rotor_drag.integrate(*inputs, estimate.constants(DRAG)[0], gusts)
+        return strapdown.integrate(*inputs)
 
     def propagate(self, estimate: Estimate, stamp: int) -> Estimate:
         motion, transition, noise = self.transition(estimate, stamp)
         covariance = estimate.covariance.copy()
-        covariance[:FIXED_SIZE] = transition @ covariance[:FIXED_SIZE]
-        covariance[:, :FIXED_SIZE] = covariance[:, :FIXED_SIZE] @ transition.T
-        covariance[:FIXED_SIZE, :FIXED_SIZE] += noise
+        driving: slice | list[int] = slice(FIXED_SIZE)
+        if len(transition) > FIXED_SIZE:
+            driving = [*range(FIXED_SIZE), estimate.span(DRAG).start]
+        covariance[driving] = transition @ covariance[driving]
+        covariance[:, driving] = covariance[:, driving] @ transition.T
+        covariance[:FIXED_SIZE, :FIXED_SIZE] += noise[:FIXED_SIZE, :FIXED_SIZE]
         stamps, rows = self.imu.stamps, self.imu.rows
         after = min(max(int(stamps.searchsorted(stamp)), 1), len(stamps) - 1)
         period = max(int(stamps[after] - stamps[after - 1]), 1000) * 1e-9

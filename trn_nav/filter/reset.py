@@ -1,4 +1,4 @@
-"""Koch's keyframe reset, in its inertial form (iRN).
+"""Koch's keyframe reset. One Jacobian serves iRN and bRN: the paper's two are it in two sets of coordinates.
 
 The node frame moves to the ground below the vehicle and takes its heading, so horizontal position and
 heading start again from zero with no uncertainty. Two things differ from the paper:
@@ -70,12 +70,13 @@ def edge(estimate: Estimate) -> tuple[Pose, Array]:
 
 
 def declare_keyframe(estimate: Estimate) -> tuple[Estimate, Keyframe]:
-    """Hand out the edge from the last keyframe, and reset."""
+    """Hand out the edge from the last keyframe, and reset. The global form keeps the world as its node frame."""
     last = estimate.clone(KEYFRAME)
     index = 0 if last is None else last.note + 1
     (pose, J_pose), (relative, J_edge) = world_pose(estimate, estimate.body), edge(estimate)
     P = estimate.covariance
     keyframe = Keyframe(estimate.stamp, index, pose, J_pose @ P @ J_pose.T, relative, J_edge @ P @ J_edge.T)
-    estimate, _ = move_node(estimate, heading(estimate.pose.R))
+    if estimate.form != "global":
+        estimate, _ = move_node(estimate, heading(estimate.pose.R))
     local, jacobian = estimate.mounted(estimate.body)
     return estimate.with_block(KEYFRAME, Clone(local, index), jacobian), keyframe

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -20,6 +20,8 @@ POSITION, ATTITUDE, POSE = slice(0, 3), slice(3, 6), slice(0, 6)
 VELOCITY, GYRO_BIAS, ACCEL_BIAS = slice(6, 9), slice(9, 12), slice(12, 15)
 ORIGIN = slice(15, 18)
 FIXED_SIZE = 18
+
+Form = Literal["inertial", "body", "global"]  # see filter.correction and filter.reset
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -65,6 +67,7 @@ class Estimate:
     odom: Pose = field(default_factory=Pose.identity)  # T_world_odom: the jumps that absolute fixes have made
     blocks: Mapping[str, Block] = field(default_factory=dict)
     notes: Mapping[str, Any] = field(default_factory=dict)  # what models remember; rewound with the rest
+    form: Form = "inertial"
 
     @property
     def size(self) -> int:
@@ -82,6 +85,11 @@ class Estimate:
     def clone(self, name: str) -> Clone | None:
         block = self.blocks.get(name)
         return block if isinstance(block, Clone) else None
+
+    def constants(self, name: str) -> Array:
+        block = self.blocks[name]
+        assert isinstance(block, Constants)
+        return block.values
 
     def select(self, span: slice) -> Array:
         """The Jacobian that picks part of the error state."""
@@ -104,6 +112,10 @@ class Estimate:
         covariance[: self.size, span] = cross.T
         covariance[span, span] = symmetric(cross @ jacobian.T + noise)
         return replace(self, covariance=covariance, blocks={**self.blocks, name: block})
+
+    def with_constant(self, name: str, value: float, sigma: float) -> Estimate:
+        """Add or replace a number of which the other states know nothing."""
+        return self.with_block(name, Constants(np.array([value])), np.zeros((1, self.size)), sigma**2)
 
     def noted(self, name: str, note: Any) -> Estimate:
         return replace(self, notes={**self.notes, name: note})

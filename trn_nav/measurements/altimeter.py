@@ -1,0 +1,83 @@
+"""An altimeter: the nearest point of level ground within a cone about the sensor's x axis.
+
+A wide sonar so reads its height, as in Koch's section 6.2.2, and a laser its slant range. The ground's height
+is a state, which the first reading sets and a step sets again, so neither moves the vehicle.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from trn_nav.config.schema import Config
+from trn_nav.filter.state import VELOCITY, Constants, Estimate
+from trn_nav.filter.update import Measurement, update
+from trn_nav.geometry.pose import Pose
+from trn_nav.geometry.rotations import Array
+from trn_nav.measurements.dispute import Dispute, bare_record
+
+SOURCE = "altimeter"
+GROUND = "ground"
+ASLANT, STEP = "does not look down", "step in the ground"
+ADVICE = {ASLANT: "The altimeter does not look down. It looks along its frame's x: check mounts.altimeter."}
+
+_STEEPEST = math.radians(60.0)  # from the vertical, of the nearest ray
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Altitude:
+    """A valid reading of a range finder."""
+
+    stamp: int
+    frame: str
+    range: float
+    field_of_view: float  # rad, the cone's whole angle
+    variance: float  # zero if unknown
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class GroundNote:
+    stamp: int  # of the last reading
+    dispute: Dispute
+
+
+def ground_seen(record: Altitude, mount: Pose, estimate: Estimate) -> tuple[float, Array, float]:
+    """The ground's height by this reading, its Jacobian, and the nearest ray's angle from the vertical."""
+    sensor, by_state = estimate.mounted(mount)
+    x, y, z = sensor.R[:, 0].tolist()
+    across = math.hypot(x, y)
+    slant = max(math.atan2(across, -z) - record.field_of_view / 2, 0.0)
+    swing = record.range * math.sin(slant) / max(across, 1e-12)
+    jacobian = np.array([[0.0, 0.0, 1.0, swing * y, -swing * x, 0.0]]) @ by_state
+    return sensor.p[2] - record.range * math.cos(slant), jacobian, slant
+
+
+def fuse(record: Altitude, mount: Pose, config: Config, estimate: Estimate) -> tuple[Estimate, list[Any]]:
+    """The event for one reading. Its Update is in metres of height."""
+    height, by_state, slant = ground_seen(record, mount, estimate)
+    if slant > _STEEPEST:
+        return estimate, [bare_record(estimate, SOURCE, ASLANT)]
+    stamp, note = estimate.stamp, estimate.notes.get(SOURCE)
+    # A tilt error shortens the height by its square, which matters from high up while the tilt is unknown.
+    bend = record.range * (estimate.covariance[3, 3] + estimate.covariance[4, 4]) * (slant > 0.0)
+    noise = np.array([[(record.variance or config.altimeter.sigma**2) * math.cos(slant) ** 2 + bend**2]])
+
+    def on_new_ground(estimate: Estimate, dispute: Dispute) -> Estimate:
+        estimate = estimate.with_block(GROUND, Constants(np.array([height])), by_state, noise)
+        return estimate.noted(SOURCE, GroundNote(stamp, dispute))
+
+    if note is None:
+        return on_new_ground(estimate, Dispute(stamp)), [bare_record(estimate, SOURCE)]
+    span, way = estimate.span(GROUND), math.hypot(*estimate.velocity[:2]) * (stamp - note.stamp) * 1e-9
+    estimate = estimate.widened(span, np.array([[config.altimeter.roughness**2 * way]]))
+    miss = estimate.constants(GROUND) - height
+    measurement = Measurement(miss, by_state - estimate.select(span), noise)
+    estimate, result = update(estimate, measurement, SOURCE, config.filter.gate)
+    if result.fused or not note.dispute.confirms(miss):
+        dispute = note.dispute.fused(stamp) if result.fused else note.dispute.rejected(miss)
+        return estimate.noted(SOURCE, GroundNote(stamp, dispute)), [result]
+    if note.dispute.blames_filter:
+        climb = miss[0] / ((stamp - note.dispute.agreed) * 1e-9)
+        estimate = estimate.widened(VELOCITY, np.diag([0.0, 0.0, climb**2]))
+    return on_new_ground(estimate, note.dispute.renewed(stamp)), [replace(result, reason=STEP)]

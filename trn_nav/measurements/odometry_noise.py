@@ -1,0 +1,74 @@
+"""What an odometry's errors are: which axes it measures, the white noise on each pose, and its drift.
+
+A stated covariance may be the white noise, a guess, or all the drift since the start, and nothing says which.
+So its size only gives the first guess of the white noise, which is then learnt, and its growth counts as drift.
+All variances are along the axes of the odometry's own frame, translation first.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from trn_nav.config.relative import Odometry
+from trn_nav.geometry.pose import Pose
+from trn_nav.geometry.rotations import Array
+from trn_nav.records import Update
+
+HUGE = 999.0  # m^2 or rad^2. From here on a variance is a driver's mark for an axis that is not measured.
+_GRADUAL = 1.5  # A variance that has crept up there, by less than this factor a message, is no such mark.
+_PARTS = np.repeat([0, 1], 3)
+_FIRST_GUESS = np.array([0.05, 0.02]) ** 2, np.array([0.5, 0.1]) ** 2  # its least and most
+_FLOOR = np.array([0.002, 0.001]) ** 2
+_LEARNING, _LARGEST_RATIO = 0.04, 10.0
+_CREEP = 0.01  # m/s: drift goes on at rest as if at this speed
+
+
+def is_planar(pose: Pose, before: Pose) -> bool:
+    """Exactly level, and exactly as high as before: no sensor that measures these gives that."""
+    return bool(pose.p[2] == before.p[2] and pose.R[2, 0] == 0.0 and pose.R[2, 1] == 0.0)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class OdometryNoise:
+    """As it stands after a message."""
+
+    white: Array  # (2,) the variance of translation and of rotation
+    stated: Array  # (6,) zero where unknown
+    marked: Array  # (6,) bool: stated as not measured
+
+    @staticmethod
+    def first(stated: Array, settings: Odometry) -> OdometryNoise:
+        marked = stated >= HUGE
+        white = np.where(marked, 0.0, stated).reshape(2, 3).max(axis=1).clip(*_FIRST_GUESS)
+        return OdometryNoise(_unless_given(white, settings), stated, marked)
+
+    @property
+    def per_axis(self) -> Array:
+        return self.white[_PARTS]
+
+    def told(self, stated: Array) -> tuple[OdometryNoise, Array]:
+        """After the next message's variances, and the drift that they admit."""
+        gradual = (stated / _GRADUAL < self.stated) & (~self.marked | (stated > self.stated))
+        marked = (stated >= HUGE) & ~gradual
+        growth = np.where(marked | (self.stated == 0.0), 0.0, stated - self.stated).clip(0.0, HUGE)
+        return OdometryNoise(self.white, stated, marked), growth
+
+    def learnt(self, result: Update, seen: Array, settings: Odometry) -> OdometryNoise:
+        """Move the white noise towards the value that makes the innovations as large as they should be."""
+        excess = np.fmin(result.innovation**2 / result.variance, _LARGEST_RATIO) - 1.0
+        white = self.white * (1.0 + _LEARNING / 3.0 * np.bincount(_PARTS[seen], excess, 2))
+        return replace(self, white=_unless_given(white.clip(_FLOOR, 4.0 * _FIRST_GUESS[1]), settings))
+
+
+def drift(step: Array, seconds: float, settings: Odometry) -> Array:
+    """The variances gained over a step, given as a difference of poses."""
+    way, turn = np.linalg.norm(step.reshape(2, 3), axis=1) + np.array([_CREEP * seconds, 0.0])
+    angle = settings.orientation_drift**2 * way + settings.turn_drift**2 * turn
+    return np.array([settings.position_drift**2 * way, angle])[_PARTS]
+
+
+def _unless_given(white: Array, settings: Odometry) -> Array:
+    given = settings.position_sigma, settings.orientation_sigma
+    return np.array([sigma**2 if sigma else own for sigma, own in zip(given, white, strict=True)])
