@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from trn_nav.config.loading import config_from_flat
 from trn_nav.frontends.doppler.bulk_velocity import BulkVelocityStage, warm_up
@@ -185,6 +187,11 @@ def test_coplanar_directions_give_a_partial_velocity(rng, height, stray):
     assert record.condition == np.inf and tally.reasons["doppler"] == {"coplanar directions": 1}
 
 
+def test_one_ring_of_a_spinning_lidar_is_enough(rng):
+    (record,), _ = run([cloud(rng, (rays(rng, 900, 360.0, 0.0) + np.array([0, 0, -1.0])) / 2**0.5)])
+    assert nees(record) < 16 and sigmas(record).max() < 0.01
+
+
 def test_parallel_directions_give_one_component(rng):
     (record,), tally = run([cloud(rng, rays(rng, 30, 0.0, 0.0))])
     np.testing.assert_allclose(record.velocity, [14, 0, 0], atol=0.03)
@@ -262,3 +269,23 @@ def test_returns_that_the_landmarks_use_are_left_to_them(rng, path, doppler, ret
     intensity = np.where(np.arange(500) % 25, 10, 250).astype(np.float32)
     scan = replace(cloud(rng, rays(rng, 500)), intensity=intensity)
     assert run([scan], landmarks__path=path, landmarks__doppler=doppler)[0][0].returns == returns
+
+
+@given(st.integers(0, 2**32), st.integers(6, 40), st.sampled_from([1e-6, 1.0, 1e6]), st.integers(1, 4))
+def test_degenerate_clouds_give_a_reason_or_a_finite_answer(seed, count, scale, levels):
+    """Few distinct points, times and rates, so that repeats and exact fits abound."""
+    rng = np.random.default_rng(seed)
+
+    def pick(*shape):
+        return rng.integers(0, levels, shape).astype(np.float32)
+
+    scans = [
+        Scan(stamp, "", (pick(count, 3) + np.float32([1, 0, 0])) * scale, pick(count) / 20, pick(count) / 8)
+        for stamp in (0, 0, SECOND // 10, -SECOND // 10)
+    ]
+    records, tally = run(scans)
+    assert len(records) + tally.counts["doppler"]["dropped"] == 4
+    for record in records:
+        assert np.isfinite([*record.velocity, *record.window_velocity, *record.angular_rate]).all()
+        assert np.linalg.eigvalsh(record.information)[0] > -1e-6 and record.condition >= 1
+        assert np.isfinite(record.window_information).all()

@@ -126,7 +126,9 @@ def _sample(skip: Array) -> Array:
 def _is_offset(sums: Array, inverse: Array, motion: Array, to_residual: Array, variance: float) -> bool:
     """Whether the field is mostly an offset that is the same in every direction, as a brightness is."""
     column = sums[MOTION, ONE]
-    weight = sums[ONE, ONE] * (1.0 + 1e-9) - column @ inverse @ column
+    weight = sums[ONE, ONE] - column @ inverse @ column
+    if weight < 1e-6 * sums[ONE, ONE]:  # on a cone of directions an offset is a velocity along its axis
+        return False
     offset = abs(sums[ONE] @ to_residual) / weight
     field = math.sqrt(max(motion @ sums[MOTION, MOTION] @ motion, 0.0) / sums[ONE, ONE])
     return bool(offset > max(0.5 * field, 0.1, 5.0 * math.sqrt(variance / weight)))
