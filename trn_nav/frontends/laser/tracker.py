@@ -1,0 +1,144 @@
+"""The laser's local map: walls averaged over the last scans, and when a scan joins them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from trn_nav.config.schema import Config
+from trn_nav.frontends.laser.lines import SPACING, fit_lines, moved, thin
+from trn_nav.frontends.laser.matcher import Fit, Walls
+from trn_nav.frontends.laser.scans import FEWEST_RETURNS, UnusableScan
+from trn_nav.frontends.laser.search import search
+from trn_nav.frontends.laser.track import LevelScan
+from trn_nav.geometry.pose import Pose
+from trn_nav.geometry.rotations import Array
+from trn_nav.records import RegisteredScan
+
+MISFIT = "does not fit the map"
+_PATIENCE = 2  # scans in a row that do not
+_LOST, _DOUBTFUL = 0.2, 0.6  # overlaps
+_RESCUE = np.array([0.6, 0.6, 0.5])  # m, m, rad: the window searched around a doubtful fit's guess
+_CLEARLY_BETTER = 1.3
+_INSERT_DISTANCE, _INSERT_ANGLE, _KEYFRAME_ANGLE = 0.2, 0.15, 0.5  # m, rad, rad
+_MEMORY = 20  # insertions for which a wall is kept unseen
+_MOST_VIEWS = 10  # that a wall averages; older ones fade
+_ON_WALL = 0.25  # the least weight of a line that is averaged into its partner
+_DRIFT = 1.0  # the variance that the map gains by a scan that replaces it, against that of the scan's fit
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Outline:
+    """What is used of a levelled scan."""
+
+    points: Array  # (n, 2) thinned, anticlockwise, and surely on walls
+    lines: Array  # (m, 4) first those of the points, then those that may be floor or ceiling
+    sure: int  # how many of the lines are the points'
+
+    @staticmethod
+    def of(scan: LevelScan) -> "Outline":
+        points = thin(scan.points[scan.upright])
+        sure, doubtful = fit_lines(points), fit_lines(thin(scan.points[~scan.upright]))
+        if len(sure) < FEWEST_RETURNS:
+            raise UnusableScan("too few returns on walls")
+        return Outline(points, np.concatenate((sure, doubtful)), len(sure))
+
+    def registered(
+        self, stamp: int, frame: str, pose: Pose, keyframe: bool, covariance: Array
+    ) -> RegisteredScan:
+        points = np.column_stack((self.points, np.zeros(len(self.points))))
+        return RegisteredScan(stamp, frame, pose, points, keyframe, covariance)
+
+
+class Tracker:
+    """Places are x, y and heading in the map's frame."""
+
+    def __init__(self, config: Config) -> None:
+        self._keyframe_distance = config.laser.keyframe_distance
+        self._walls: Walls | None = None
+        self._views = self._ages = np.zeros(0)  # per wall
+        self._inserted = self._keyframe = np.full(3, np.inf)
+        self._misfits = 0  # in a row
+
+    def match(self, outline: Outline, guess: Array) -> Fit | None:
+        """None if there is no map, or the scan does not fit it."""
+        if self._walls is None:
+            return None
+        fit = self._walls.match(outline.lines, guess)
+        if _overlap(outline, fit) < _DOUBTFUL:
+            found = search(self._walls, outline.lines[: outline.sure], guess, _RESCUE)
+            if found is not None and found.overlap > _CLEARLY_BETTER * _overlap(outline, fit):
+                fit = self._walls.match(outline.lines, found.place)
+        if not fit.rank or _overlap(outline, fit) < _LOST:
+            return None
+        self._misfits = 0
+        return fit
+
+    def restart_if_lost(self, outline: Outline, place: Array) -> bool:
+        """After a scan that did not fit: begin a new map with it, unless the old one may yet come back."""
+        self._misfits += 1
+        if self._walls is not None and self._misfits <= _PATIENCE:
+            return False
+        self._walls, self._inserted = Walls(moved(outline.lines[: outline.sure], place)), place
+        self._views, self._ages, self._misfits = np.ones(outline.sure), np.zeros(outline.sure), 0
+        return True
+
+    def keyframe_due(self, place: Array) -> bool:
+        """Whether this place is far from the last for which that was so."""
+        due = _beyond(place, self._keyframe, self._keyframe_distance, _KEYFRAME_ANGLE)
+        if due:
+            self._keyframe = place
+        return due
+
+    def insertion_due(self, outline: Outline, fit: Fit) -> bool:
+        moved_on = _beyond(fit.place, self._inserted, _INSERT_DISTANCE, _INSERT_ANGLE)
+        return moved_on or _overlap(outline, fit) < _DOUBTFUL
+
+    def insert(self, outline: Outline, fit: Fit, place: Array) -> tuple[Array, Array]:
+        """Average a scan into the map. Gives its share of the map in view, and the drift that it adds."""
+        assert self._walls is not None
+        lines, walls = moved(outline.lines[: outline.sure], place), self._walls.lines.copy()
+        partners, weights = fit.partners[: outline.sure], fit.weights[: outline.sure]
+        offsets, normals = lines[:, :2] - walls[partners, :2], walls[partners, 2:]
+        along = np.abs(offsets[:, 0] * normals[:, 1] - offsets[:, 1] * normals[:, 0])
+        known = (weights > _ON_WALL) & (along < SPACING)
+        seen = partners[known]
+        gains = 1.0 / (self._views[seen, None] + 1.0)
+        walls[seen, :2] += gains * normals[known] * (offsets * normals)[known].sum(axis=1, keepdims=True)
+        turned = normals[known] + gains * (lines[known, 2:] - normals[known])
+        walls[seen, 2:] = turned / np.hypot(turned[:, :1], turned[:, 1:])
+
+        own = np.ones(len(lines))
+        own[known] = gains[:, 0]
+        share = _share(lines, place, own, fit)
+        self._views[seen] = np.minimum(self._views[seen] + 1, _MOST_VIEWS)
+        self._ages += 1
+        self._ages[seen] = 0
+        kept, new = self._ages <= _MEMORY, lines[~known]
+        self._walls, self._inserted = Walls(np.concatenate((walls[kept], new))), place
+        self._views = np.concatenate((self._views[kept], np.ones(len(new))))
+        self._ages = np.concatenate((self._ages[kept], np.zeros(len(new))))
+        return share, _DRIFT * fit.covariance
+
+
+def _share(lines: Array, place: Array, own: Array, fit: Fit) -> Array:
+    """How a later fit will follow an error in this scan's place, given each line's part in its wall.
+
+    It follows wholly along a direction that the old walls do not show.
+    """
+    (x, y), (nx, ny) = (lines[:, :2] - place[:2]).T, lines[:, 2:].T
+    slopes = np.column_stack((nx, ny, x * ny - y * nx))
+    seen = fit.covariance @ fit.information
+    old = np.linalg.solve(slopes.T @ slopes + 1e-6 * np.eye(3), (slopes.T * (1.0 - own)) @ slopes)
+    return np.eye(3) - seen @ old @ seen
+
+
+def _overlap(outline: Outline, fit: Fit) -> float:
+    return float(fit.weights[: outline.sure].mean())
+
+
+def _beyond(place: Array, last: Array, distance: float, angle: float) -> bool:
+    return (
+        math.dist(place[:2], last[:2]) >= distance
+        or abs(math.remainder(place[2] - last[2], math.tau)) >= angle
+    )
