@@ -148,7 +148,9 @@ class BulkVelocity(Section):
 
 class Landmarks(Section):
     path: FilePath | None = Field(default=None, description="A CSV of `id,x,y,z` in the world. Unset: none.")
-    position_sigma: float = Field(default=0.03, gt=0, le=100, description="m, of one sighting of a marker.")
+    position_sigma: float = Field(
+        default=0.03, gt=0, le=100, description="m, of one sighting, until its noise has been measured."
+    )
     doppler: bool = Field(default=True, description="Whether the markers' Doppler is fused too.")
 
 

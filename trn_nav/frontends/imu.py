@@ -103,7 +103,8 @@ class ImuIngest:
             return 1.0
         self._tally.warn(
             "imu unit",
-            f"The accelerometer reads {size:.2f}, so it is taken to be in g. If it is not, set imu.accel_unit=m/s^2.",
+            f"The accelerometer reads {size:.2f}, so it is taken to be in g. "
+            "If it is not, set imu.accel_unit=m/s^2.",
         )
         return STANDARD_GRAVITY
 
@@ -118,7 +119,7 @@ class ImuIngest:
             )
 
     def _values(self, reading: ImuReading, interval: float = 0.0) -> Array:
-        """Rate and force. Increments are spread over their interval, or over the usual one if it is unknown."""
+        """Rate and force. Increments are spread over their interval; the usual one, if it is unknown."""
         values = self._to_body @ np.concatenate((reading.angular_rate, reading.specific_force))
         return values / (interval or self._period) if self._config.imu.increments else values
 

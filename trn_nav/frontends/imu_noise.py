@@ -31,7 +31,7 @@ def _observe(history: Array, spread: Array, values: Array, weight: float, smooth
 
 
 class NoiseMeter:
-    """Second differences give the white noise; they also hold whatever motion the rate is too low to follow."""
+    """Second differences hold the white noise, and whatever motion the rate is too low to follow."""
 
     def __init__(self, first: Array, given: tuple[float | None, float | None]) -> None:
         self._given = given
@@ -54,5 +54,5 @@ class NoiseMeter:
         noise, signal = self._spread[:, sensor].tolist()
         given = self._given[sensor]
         white = given**2 if given else max(noise * period, _FLOOR[sensor] ** 2) + _SCALE_ERROR**2 * signal
-        # A straight line follows a signal well over a few hundredths of a second, and not at all over a third.
+        # A straight line follows a signal over a few hundredths of a second, but not over a third.
         return math.sqrt(white + max(signal, _WANDER[sensor] ** 2) * gap * min(3.0 * gap, 1.0) ** 2)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from trn_nav.config.schema import Config
-from trn_nav.geometry.rotations import Array
+from trn_nav.geometry.rotations import Array, levelling
 from trn_nav.measurements.landmarks import SOURCE, load
 from trn_nav.records import Scan, Sightings
 from trn_nav.tally import Tally
@@ -17,6 +17,7 @@ _RATE_SIGMA, _RATE_WEIGHT = (
     0.05,
     5.0,
 )  # m/s: a return's Doppler noise until it is measured, and that guess's weight
+_CUT = 1.4  # rad
 _MEMORY = 0.99  # per cloud, of the measured noise
 
 
@@ -29,6 +30,17 @@ def bright(intensity: Array) -> Array:
     return intensity > _CONTRAST * max(float(sample[len(sample) * 3 // 4]), 1e-3 * float(sample[-1]))
 
 
+def _widest_gap(rays: Array, group: Array) -> float:
+    """The widest angle about a marker in which none of its nearest neighbours lies."""
+    centre = rays[group].mean(axis=0)
+    closeness = rays @ centre
+    closeness[group] = -np.inf
+    count = min(max(16, 2 * len(group)), len(rays) - 1)
+    x, y, _ = (rays[np.argpartition(-closeness, count)[:count]] @ levelling(centre.astype(float)).T).T
+    bearings = np.sort(np.arctan2(y, x))
+    return float(np.diff(bearings, append=bearings[:1] + 2.0 * np.pi).max(initial=0.0))
+
+
 class LandmarkDetector:
     """The stage that gathers bright returns into markers."""
 
@@ -37,6 +49,7 @@ class LandmarkDetector:
     def __init__(self, config: Config, tally: Tally) -> None:
         self._tally, self._landmarks = tally, load(config)
         self._min_range = max(config.registration.min_range, 1e-3)
+        self._sign = -1.0 if config.bulk_velocity.positive == "closing" else 1.0
         self._scatter, self._freedom = _RATE_WEIGHT * _RATE_SIGMA**2, _RATE_WEIGHT
 
     def process(self, scan: Scan) -> list[Any]:
@@ -53,6 +66,7 @@ class LandmarkDetector:
         if not groups:
             self._tally.count(SOURCE, "dropped", "no marker in view")
             return []
+        groups = self._whole(scan, groups)
         times = np.array([scan.offsets[group].mean(dtype=float) for group in groups])
         places = np.array([scan.points[group].mean(axis=0, dtype=float) for group in groups])
         rates, sigmas = self._rates(scan, groups)
@@ -66,7 +80,8 @@ class LandmarkDetector:
         """The indices of each marker's returns, brightest marker first."""
         left = np.flatnonzero(bright(intensity))
         left = left[np.linalg.norm(scan.points[left], axis=1) >= self._min_range]
-        left, groups = left[np.argsort(-intensity[left], kind="stable")], []
+        left = left[np.argsort(-intensity[left], kind="stable")]
+        groups: list[Array] = []
         while len(left) and len(groups) < _MOST_MARKERS:
             points = scan.points[left]
             radius = min(half_spacing, max(_WIDEST * float(np.linalg.norm(points[0])), 0.5))
@@ -75,11 +90,20 @@ class LandmarkDetector:
             left = left[~near]
         return groups
 
+    def _whole(self, scan: Scan, groups: list[Array]) -> list[Array]:
+        """Without the markers that the edge of the view cuts, whose centres would be biased inwards.
+
+        A marker against the sky looks the same, so all are kept where too few would be left.
+        """
+        rays = scan.points / np.linalg.norm(scan.points, axis=1, keepdims=True).clip(1e-6)
+        whole = [group for group in groups if _widest_gap(rays, group) < _CUT]
+        return whole if len(whole) >= 3 else groups
+
     def _rates(self, scan: Scan, groups: list[Array]) -> tuple[Array, Array]:
         """Each marker's mean Doppler. The scatter within markers measures the noise."""
         if scan.doppler is None:
             return np.full(len(groups), np.nan), np.full(len(groups), np.nan)
-        samples = [scan.doppler[group].astype(float) for group in groups]
+        samples = [self._sign * scan.doppler[group].astype(float) for group in groups]
         whole = [sample for sample in samples if np.isfinite(sample).all()]
         self._scatter = _MEMORY * self._scatter + sum(sample.var() * len(sample) for sample in whole)
         self._freedom = _MEMORY * self._freedom + sum(len(sample) - 1 for sample in whole)

@@ -55,7 +55,7 @@ def read_landmarks(path: str | Path) -> LandmarkMap:
 
 
 def _table(path: Path) -> tuple[list[tuple[int, list[str]]], str]:
-    """Line numbers with their id, x, y and z, and the delimiter. Whatever stands above a header is a title."""
+    """Line numbers with their id, x, y and z, and the delimiter. Lines above a header are a title."""
     lines = read_text(path, MAX_BYTES).split("\n")
     numbered = [
         (n, text) for n, text in enumerate(lines, 1) if text.strip(" \t,;\"'") and text.lstrip()[0] != "#"

@@ -10,14 +10,22 @@ from trn_nav.filter.state import GYRO_BIAS, Estimate
 from trn_nav.filter.update import Measurement, iterated_update
 from trn_nav.filter.world import keep_odom_smooth, world_pose
 from trn_nav.geometry.pose import Pose
-from trn_nav.geometry.rotations import Array
+from trn_nav.geometry.rotations import Array, levelling
+from trn_nav.measurements.adaptive_noise import NoiseWindow
 from trn_nav.measurements.landmark_map import LandmarkMap, read_landmarks
 from trn_nav.measurements.landmark_matching import match
 from trn_nav.measurements.velocity import sensor_velocity
 from trn_nav.records import Sightings, Update
 
 SOURCE = "landmarks"
+NO_MATCH = "no sure match in the map"
+ADVICE = {
+    NO_MATCH: "The markers in view fit no place in landmarks.path. Check its units, and initial.position."
+}
 _ACCELERATION = 1.0  # m/s^2: how fast the sensor's velocity may change during a sweep, unmodelled
+_BEST = 0.2  # of landmarks.position_sigma: the least that the measured noise is believed to be
+_LINEAR = 100.0  # times that: a larger miss tells of the start's error, and not of the noise
+_NOISE, _FIRST_NOISE = "landmark noise", (NoiseWindow((_BEST**-2,) * 8),) * 2
 
 
 def load(config: Config) -> LandmarkMap | None:
@@ -47,19 +55,29 @@ def positions(estimate: Estimate, mount: Pose, places: Array, offsets: Array) ->
     )
 
 
+def _ray_axes(points: Array) -> Array:
+    """For each point, rows of two directions across its ray and one along it."""
+    return np.array([levelling(point) for point in points])
+
+
 def _model(
     sightings: Sightings, used: Array, places: Array, mount: Pose, config: Config, estimate: Estimate
 ) -> Measurement:
+    """Three rows a marker in the axes of its ray, then one for each Doppler."""
     measured, offsets, sigma = (
         sightings.positions[used],
         sightings.offsets[used],
         config.landmarks.position_sigma,
     )
     predicted, jacobian = positions(estimate, mount, places, offsets)
-    residual = (measured - predicted).ravel()
+    axes = _ray_axes(measured)
+    residual = (axes @ (measured - predicted)[..., None]).ravel()
+    jacobian = (axes @ jacobian.reshape(len(axes), 3, -1)).reshape(jacobian.shape)
     rates = sightings.range_rates[used]
     moving = np.isfinite(rates) & config.landmarks.doppler
-    noise = sigma**2 * np.eye(len(residual) + moving.sum())
+    across, along = estimate.notes.get(_NOISE, _FIRST_NOISE)
+    factors = np.tile([across.factor, across.factor, along.factor], len(axes))
+    noise = np.diag(np.concatenate(((_BEST * sigma) ** 2 * factors, np.zeros(moving.sum()))))
     if moving.any():
         velocity, by_velocity, gyro_noise = sensor_velocity(estimate, mount)
         ranges = np.linalg.norm(measured[moving], axis=1)
@@ -101,7 +119,23 @@ def fuse(sightings: Sightings, mount: Pose, config: Config, estimate: Estimate) 
     rows = identify(sightings, landmarks, pose, by_pose @ P @ by_pose.T, sigma)
     used = rows >= 0
     if not used.any():
-        return estimate, [Update.refusal(estimate.stamp, SOURCE, "no sure match in the map")]
+        return estimate, [Update.refusal(estimate.stamp, SOURCE, NO_MATCH)]
     model = partial(_model, sightings, used, landmarks.positions[rows[used]], mount, config)
     corrected, record = iterated_update(estimate, model, SOURCE, config.filter.gate)
-    return keep_odom_smooth(estimate, corrected), [record]
+    noise = _learn(estimate, model(estimate), int(used.sum()), _BEST * config.landmarks.position_sigma)
+    return keep_odom_smooth(estimate, corrected).noted(_NOISE, noise), [record]
+
+
+def _learn(estimate: Estimate, measurement: Measurement, count: int, unit: float) -> tuple[NoiseWindow, ...]:
+    """A lidar knows a marker's range far better than its bearing, so each has a noise of its own."""
+    windows, rows = estimate.notes.get(_NOISE, _FIRST_NOISE), np.arange(3 * count).reshape(-1, 3)
+    if np.abs(measurement.residual[rows]).max() > _LINEAR * unit:
+        return windows
+    parts = [
+        (measurement.residual[r] / unit, measurement.jacobian[r] / unit)
+        for r in (rows[:, :2].ravel(), rows[:, 2])
+    ]
+    return tuple(
+        window.after(miss, H @ estimate.covariance @ H.T)
+        for window, (miss, H) in zip(windows, parts, strict=True)
+    )

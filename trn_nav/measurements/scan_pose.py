@@ -22,6 +22,10 @@ from trn_nav.records import Registration, Update
 SOURCE = "points"
 ANCHOR = "anchor"
 PATIENCE = 2  # rejections in a row, after which the scans are believed and the filter is not
+ADVICE = {
+    OUTSIDE_GATE: "The scans keep disagreeing with the IMU. Check mounts.imu and mounts.points, "
+    "imu.gyro_unit, and that both sensors share a clock. `trn-nav doctor` measures these."
+}
 _BLIND_SLOPE = 0.02  # a translation that moves the residuals less than this, against the best one, is blind
 
 

@@ -1,13 +1,13 @@
 """What the filter fuses. A new sensor is one file in trn_nav/measurements, and one line here."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 from trn_nav.config.schema import Config
 from trn_nav.filter.state import Estimate
 from trn_nav.geometry.pose import Pose
-from trn_nav.measurements import beams, landmarks, scan_pose, velocity
+from trn_nav.measurements import beams, landmarks, scan_pose, velocity, velocity_trust
 from trn_nav.records import Beams, BulkVelocity, Registration, Sightings
 
 
@@ -19,11 +19,12 @@ class Aid:
     sensor: str  # whose mount it uses: mounts.SENSOR
     fuse: Callable[[Any, Pose, Config, Estimate], tuple[Estimate, list[Any]]]  # the Pose is T_imu_sensor
     load: Callable[[Config], Any] | None = None  # run once; the result is in estimate.notes[source]
+    advice: Mapping[str, str] = field(default_factory=dict)  # the warning for a reason that keeps coming
 
 
 AIDS: dict[type, Aid] = {
-    Registration: Aid(scan_pose.SOURCE, "points", scan_pose.fuse),
-    BulkVelocity: Aid(velocity.SOURCE, "points", velocity.fuse),
-    Sightings: Aid(landmarks.SOURCE, "points", landmarks.fuse, landmarks.load),
+    Registration: Aid(scan_pose.SOURCE, "points", scan_pose.fuse, advice=scan_pose.ADVICE),
+    BulkVelocity: Aid(velocity.SOURCE, "points", velocity.fuse, advice=velocity_trust.ADVICE),
+    Sightings: Aid(landmarks.SOURCE, "points", landmarks.fuse, landmarks.load, landmarks.ADVICE),
     Beams: Aid(beams.SOURCE, "beams", beams.fuse),
 }

@@ -35,7 +35,7 @@ class Mounts:
             return imu.mount @ in_imu
         self._tally.warn(
             f"{name} mount",
-            f"Nothing ties the frame '{frame}' to '{imu.body_frame}', so that sensor is taken to sit where the "
-            f"IMU does, with its axes. If it does not, publish /tf_static or set mounts.{name}.",
+            f"Nothing ties the frame '{frame}' to '{imu.body_frame}', so that sensor is taken to sit "
+            f"where the IMU does, with its axes. If not, publish /tf_static or set mounts.{name}.",
         )
         return imu.mount

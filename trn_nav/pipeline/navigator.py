@@ -26,6 +26,11 @@ from trn_nav.tally import Tally
 _START_WINDOW = SECOND // 5  # of samples, to find the vertical
 _FURTHEST_AHEAD = 3 * SECOND  # data further ahead of the IMU is on another clock
 _MOST_EARLY = 1000  # measurements kept until the filter has started
+_OFTEN, _OFTEN_SHARE = (
+    8,
+    0.1,
+)  # rejections for one reason, and their share of what was fused, that earn advice
+_ADVICE = {(aid.source, reason): text for aid in AIDS.values() for reason, text in aid.advice.items()}
 
 
 class Navigator:
@@ -141,7 +146,8 @@ class Navigator:
                 cure = f"set clock.points_offset={offset:.2f} (roughly) or clock.points=arrival"
             self._tally.warn(
                 f"{sensor} clock",
-                f"The {sensor} input is stamped {latest * 1e-9:.3f} s while the IMU is at {newest * 1e-9:.3f} s. "
+                f"The {sensor} input is stamped {latest * 1e-9:.3f} s while the IMU is at "
+                f"{newest * 1e-9:.3f} s. "
                 f"If their clocks differ, {cure}; if it is only late, raise filter.buffer.",
             )
         if stamp > newest:
@@ -152,4 +158,11 @@ class Navigator:
         for record in records:
             if isinstance(record, Update):
                 self._tally.count(record.source, "fused" if record.fused else "rejected", record.reason)
+                self._advise(record)
         return records
+
+    def _advise(self, record: Update) -> None:
+        if text := _ADVICE.get((record.source, record.reason)):
+            count = self._tally.reasons[record.source][record.reason]
+            if count >= max(_OFTEN, _OFTEN_SHARE * self._tally.counts[record.source]["fused"]):
+                self._tally.warn(f"{record.source} {record.reason}", text)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from trn_nav.config.schema import Config, Initial, Registration
+from trn_nav.frontends.doppler import bulk_velocity
 from trn_nav.frontends.registration.voxel_map import VoxelMap
 from trn_nav.geometry.pose import Pose
 from trn_nav.pipeline.wiring import Pipeline
@@ -20,6 +21,7 @@ def warm_up() -> None:
         if step % 2:
             pipeline.push(Scan(step * SECOND // 10, "base_link", points, np.zeros(900, np.float32)))
     pipeline.finish()
+    bulk_velocity.warm_up()
     full = VoxelMap(2)
     for _ in range(2):  # the second makes room
         full.insert(np.ones((1, 4)), Pose.identity())

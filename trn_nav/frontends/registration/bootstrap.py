@@ -35,7 +35,7 @@ def _lever(seconds: float) -> Array:
 def _refine(
     voxels: VoxelMap, sweeps: list[Sweep], reckoning: Prediction, errors: Array, doubt: Array
 ) -> tuple[Array, Array]:
-    """One pass over the scans, seeded by `errors`. The fit starts again from the prior, so none counts twice."""
+    """One pass, seeded by `errors`. The fit starts again from the prior, so no scan counts twice."""
     times = reckoning.offsets - reckoning.offsets[0]
     path = reckoning.path.copy()
     path[:, :3] += np.outer(times, errors[:3]) + np.outer(0.5 * times**2, errors[3:])

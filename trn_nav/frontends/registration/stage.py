@@ -13,7 +13,7 @@ from trn_nav.measurements.scan_pose import SOURCE
 from trn_nav.records import SECOND, Prediction, PredictionRequest, Scan
 from trn_nav.tally import Tally
 
-_FEWEST_POINTS = 50
+_FEWEST_POINTS = 150  # cells. Sparser clouds, such as a radar's, have no surfaces to speak of.
 _START_WINDOW = 3 * SECOND // 4  # of scans, gathered before a map is begun
 _MOST_WAITING = 64
 _MOST_MISSES = 10
@@ -67,7 +67,7 @@ class ScanRegistration:
             sweep = self._waiting.pop(0)
             end = sweep.end
         elif self._waiting[-1].stamp - self._waiting[0].stamp >= window:
-            # The request bears the first scan's stamp, so scans that the filter cannot reach drop out one by one.
+            # It bears the first scan's stamp, so scans that the filter cannot reach drop out one by one.
             sweep = self._waiting.pop(0)
             end = max(
                 other.end

@@ -30,7 +30,7 @@ class Sweep:
 
 @kernel
 def _centroids(points: Array, offsets: Array, cell: float, near: float, far: float, table: Array) -> Array:
-    """The mean place and time of the points in each cell. Cells double in size with each doubling beyond `far`."""
+    """The mean place and time of each cell's points. Beyond `far`, cells grow with the range."""
     cells = np.empty((len(table) // 2, 6))
     count, last_key, row = 0, EMPTY, 0
     for n in range(len(points)):
