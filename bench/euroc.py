@@ -72,7 +72,8 @@ def main() -> None:
             errors, sigmas, tally = velocity_errors(options.data, seed, options.set)
             counts = tally.counts["odometry"]
             print(
-                f"seed {seed}   RMS {np.sqrt(np.mean(errors**2, axis=0))}   median sigma {np.median(sigmas, 0)}"
+                f"seed {seed}   RMS {np.sqrt(np.mean(errors**2, axis=0))}"
+                f"   median sigma {np.median(sigmas, axis=0)}"
                 f"   poses fused {counts['fused']}, rejected {counts['rejected']}"
             )
 

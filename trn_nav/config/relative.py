@@ -10,7 +10,7 @@ from trn_nav.config.fields import Section
 class Relative(Section):
     form: Literal["inertial", "body", "global"] = Field(
         default="inertial",
-        description="Koch's `inertial` (iRN) or `body` (bRN) form; `global` is a plain filter, for comparison.",
+        description="Koch's `inertial` (iRN) or `body` (bRN) form, or a plain `global` filter to compare.",
     )
 
 
@@ -38,14 +38,14 @@ class Odometry(Section):
         default=None,
         gt=0,
         le=100,
-        description="m, the white noise on each pose. Unset: learnt from the data.",
+        description="m, the white noise on each pose. Unset: learnt, as is more drift.",
     )
     orientation_sigma: float | None = Field(default=None, gt=0, le=1, description="rad, likewise.")
     position_drift: float = Field(default=0.02, ge=0, le=10, description="m/sqrt(m) travelled.")
     orientation_drift: float = Field(default=0.003, ge=0, le=1, description="rad/sqrt(m) travelled.")
     turn_drift: float = Field(default=0.02, ge=0, le=1, description="rad/sqrt(rad) turned.")
     scale_sigma: float = Field(
-        default=0.01, ge=0, le=0.2, description="Of the odometry's scale, which is estimated."
+        default=0.02, ge=0, le=0.2, description="Of the odometry's scale, as a fraction."
     )
     wheeled: bool = Field(
         default=False, description="Whether planar odometry also means no motion along the vehicle's own z."

@@ -25,7 +25,7 @@ class ImuBuffer:
 
     def before(self, stamp: int) -> int:
         """The stamp of the last sample before this one, or of the first if there is none."""
-        return int(self._stamps[max(self.stamps.searchsorted(stamp) - 1, 0)])
+        return int(self._stamps[max(int(self.stamps.searchsorted(stamp)) - 1, 0)])
 
     def add(self, sample: ImuSample) -> bool:
         """False, and no change, if a sample with this stamp is held already."""

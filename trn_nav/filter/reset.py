@@ -70,7 +70,7 @@ def edge(estimate: Estimate) -> tuple[Pose, Array]:
 
 
 def declare_keyframe(estimate: Estimate) -> tuple[Estimate, Keyframe]:
-    """Hand out the edge from the last keyframe, and reset. The global form keeps the world as its node frame."""
+    """Hand out the edge from the last keyframe, and reset, unless the form is global."""
     last = estimate.clone(KEYFRAME)
     index = 0 if last is None else last.note + 1
     (pose, J_pose), (relative, J_edge) = world_pose(estimate, estimate.body), edge(estimate)

@@ -24,7 +24,7 @@ def _copy_into(target: Array, row: int, column: int, source: Array, scale: float
 @kernel
 def reading(stamps: Array, rows: Array, stamp: int, biases: Array) -> Array:
     """Angular rate and specific force at an instant, less their biases."""
-    after = min(np.searchsorted(stamps, stamp), len(stamps) - 1)
+    after = min(int(np.searchsorted(stamps, stamp)), len(stamps) - 1)
     before = max(after - 1, 0)
     part = min((stamp - stamps[before]) / (stamps[after] - stamps[before]), 1.0) if after > 0 else 1.0
     part = max(part, rows[after, 8])
@@ -38,7 +38,7 @@ def reading(stamps: Array, rows: Array, stamp: int, biases: Array) -> Array:
 def _ends(stamps: Array, rows: Array, start: int, stop: int, biases: Array) -> tuple[Array, Array]:
     """The readings at both ends of a step that lies between two samples. It may lead back in time."""
     later = max(start, stop)
-    if rows[min(np.searchsorted(stamps, later), len(stamps) - 1), 8]:
+    if rows[min(int(np.searchsorted(stamps, later)), len(stamps) - 1), 8]:
         start = stop = later
     return reading(stamps, rows, start, biases), reading(stamps, rows, stop, biases)
 
@@ -132,7 +132,7 @@ def integrate(
     Steps end at samples, so the result does not depend on the samples at which a caller pauses.
     """
     transition, noise = np.eye(18), np.zeros((18, 18))
-    index = np.searchsorted(stamps, start + 1)
+    index = int(np.searchsorted(stamps, start + 1))
     while start < end:
         stop = min(stamps[index], end) if index < len(stamps) else end
         (first, last), dt = _ends(stamps, rows, start, stop, biases), (stop - start) * 1e-9
@@ -167,10 +167,10 @@ def trace(
     for k in range(len(times)):
         while now != times[k]:
             if times[k] > now:
-                index = np.searchsorted(stamps, now + 1)
+                index = int(np.searchsorted(stamps, now + 1))
                 stop = min(stamps[index], times[k]) if index < len(stamps) else times[k]
             else:
-                index = np.searchsorted(stamps, now) - 1
+                index = int(np.searchsorted(stamps, now)) - 1
                 stop = max(stamps[index], times[k]) if index >= 0 else times[k]
             first, last = _ends(stamps, rows, now, stop, biases)
             motion, now = _step(motion, first, last, (stop - now) * 1e-9, field), stop

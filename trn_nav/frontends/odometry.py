@@ -34,7 +34,7 @@ class OdometryDecoder:
         if pose is None or np.abs(pose.p).max() > _FURTHEST:
             return self._drop("no valid pose")
         if variances[0] == -1.0:
-            text = "The odometry's covariance starts with -1, which marks its pose as absent, so it is not fused."
+            text = "The odometry's covariance starts with -1, which marks its pose as absent."
             self._tally.warn("odometry absent", f"{text} For an unknown covariance, publish zeros.")
             return self._drop("marked absent")
         if stamp // _SLOT in self._slots:

@@ -27,7 +27,7 @@ def altitude(msg: Any, tally: Tally) -> Altitude | None:
 
 
 def _fault(distance: float, nearest: float, furthest: float) -> str:
-    """Drivers older than the REP report the limit itself for what lies beyond it. Some leave both limits zero."""
+    """Old drivers report the limit itself for what lies beyond it. Some leave both limits zero."""
     if math.isnan(distance):
         return "bad reading"
     if distance <= 0.0 or distance <= nearest:

@@ -1,7 +1,7 @@
 """Who is wrong when a sensor that measures from a reference of its own keeps failing the gate.
 
-One miss is an outlier. Two alike mean that the reference has moved: odometry has restarted, or the ground has a
-step. If each new reference fails as well, it is the filter's velocity that is wrong.
+One miss is an outlier. Two alike mean that the reference has moved: odometry has restarted, or the ground
+has a step. If each new reference fails as well, it is the filter's velocity that is wrong.
 """
 
 from __future__ import annotations

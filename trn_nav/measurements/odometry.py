@@ -19,14 +19,14 @@ from trn_nav.filter.world import world_from_node
 from trn_nav.geometry.pose import Pose, between, lever_jacobian, rotate_errors
 from trn_nav.geometry.rotations import Array
 from trn_nav.measurements.dispute import Dispute, bare_record
-from trn_nav.measurements.odometry_noise import OdometryNoise, drift, is_planar
+from trn_nav.measurements.odometry_noise import OdometryNoise, is_planar
 from trn_nav.records import SECOND
 
 SOURCE = "odometry"
 CLONE, SCALE = "odometry keyframe", "odometry scale"
 JUMP, UNMEASURED = "jump or restart", "no axis is measured"
 ADVICE = {
-    JUMP: "The odometry keeps disagreeing with the IMU. Check mounts.odometry, and that both are on one clock.",
+    JUMP: "The odometry keeps disagreeing with the IMU. Check mounts.odometry, and that they share a clock.",
     UNMEASURED: "The odometry's covariance marks every axis as not measured. Its source may have lost track.",
 }
 
@@ -85,7 +85,7 @@ def fuse(record: OdometryPose, mount: Pose, config: Config, estimate: Estimate) 
     """The event for one pose: let the clone drift, update, and move on to a new keyframe if it is time."""
     settings, stamp = config.odometry, estimate.stamp
     track, clone = estimate.notes.get(SOURCE), estimate.clone(CLONE)
-    if clone is None or track.last.frame != record.frame:
+    if track is None or clone is None or track.last.frame != record.frame:
         estimate = estimate.with_constant(SCALE, 1.0, settings.scale_sigma)
         noise = OdometryNoise.first(record.variances, settings)
         return _begin(estimate, mount, record, noise, Dispute(stamp)), [bare_record(estimate, SOURCE)]
@@ -97,13 +97,14 @@ def fuse(record: OdometryPose, mount: Pose, config: Config, estimate: Estimate) 
             bare_record(estimate, SOURCE, UNMEASURED)
         ]
     blind[2] &= not settings.wheeled
-    gained = drift(_place(estimate).minus(track.place), (stamp - track.last.stamp) * 1e-9, settings)
+    gained = noise.drift(_place(estimate).minus(track.place), (stamp - track.last.stamp) * 1e-9, settings)
     estimate = _loosened(estimate, clone, mount, gained + admitted)
 
     predicted, jacobian = predict(estimate, clone, mount)
     miss, seen = np.where(blind, 0.0, record.pose.minus(predicted)), ~blind
     measurement = Measurement(miss[seen], jacobian[seen], np.diag(noise.per_axis[seen]))
-    estimate, result = update(estimate, measurement, SOURCE, config.filter.gate)
+    corrected, result = update(estimate, measurement, SOURCE, config.filter.gate)
+    estimate = _with_scale_of(estimate, corrected)
     frozen = np.array_equal(record.pose.p, track.last.pose.p)
     if result.fused or not frozen:
         noise = noise.learnt(result, seen, settings)
@@ -153,6 +154,16 @@ def _loosened(estimate: Estimate, clone: Clone, mount: Pose, variances: Array) -
     lever = lever_jacobian(clone.pose.p - estimate.pose.apply(mount.p))
     gained = lever @ _in_node_axes(variances, clone.pose, clone.note) @ lever.T
     return estimate.widened(estimate.span(CLONE), gained)
+
+
+def _with_scale_of(prior: Estimate, corrected: Estimate) -> Estimate:
+    """Schmidt's update: the scale's error is allowed for, and not learnt from the odometry itself.
+
+    The Jacobian holds the estimated motion, noise and all, so a learnt scale shrinks wherever that is slow.
+    """
+    span, covariance = prior.span(SCALE), corrected.covariance.copy()
+    covariance[span, span] = prior.covariance[span, span]
+    return replace(corrected, covariance=covariance, blocks={**corrected.blocks, SCALE: prior.blocks[SCALE]})
 
 
 def _advanced(

@@ -1,13 +1,14 @@
 """What an odometry's errors are: which axes it measures, the white noise on each pose, and its drift.
 
 A stated covariance may be the white noise, a guess, or all the drift since the start, and nothing says which.
-So its size only gives the first guess of the white noise, which is then learnt, and its growth counts as drift.
+So its size only gives a first guess of the white noise, which is then learnt, and its growth counts as drift.
+Innovations that are too large mean more white noise; those that repeat their sign mean more drift.
 All variances are along the axes of the odometry's own frame, translation first.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -21,7 +22,8 @@ _GRADUAL = 1.5  # A variance that has crept up there, by less than this factor a
 _PARTS = np.repeat([0, 1], 3)
 _FIRST_GUESS = np.array([0.05, 0.02]) ** 2, np.array([0.5, 0.1]) ** 2  # its least and most
 _FLOOR = np.array([0.002, 0.001]) ** 2
-_LEARNING, _LARGEST_RATIO = 0.04, 10.0
+_LEARNING, _CLIP = 0.04, 3.0  # per message, and the most sigmas that one counts for
+_USUAL_ECHO, _MOST_INFLATION = 0.1, 100.0  # of the product of successive normalised innovations; of drift
 _CREEP = 0.01  # m/s: drift goes on at rest as if at this speed
 
 
@@ -37,6 +39,8 @@ class OdometryNoise:
     white: Array  # (2,) the variance of translation and of rotation
     stated: Array  # (6,) zero where unknown
     marked: Array  # (6,) bool: stated as not measured
+    inflation: Array = field(default_factory=lambda: np.ones(2))  # of the drift's variance, likewise
+    surprise: Array = field(default_factory=lambda: np.zeros(6))  # the last innovations, over their sigmas
 
     @staticmethod
     def first(stated: Array, settings: Odometry) -> OdometryNoise:
@@ -53,20 +57,24 @@ class OdometryNoise:
         gradual = (stated / _GRADUAL < self.stated) & (~self.marked | (stated > self.stated))
         marked = (stated >= HUGE) & ~gradual
         growth = np.where(marked | (self.stated == 0.0), 0.0, stated - self.stated).clip(0.0, HUGE)
-        return OdometryNoise(self.white, stated, marked), growth
+        return replace(self, stated=stated, marked=marked), growth
 
     def learnt(self, result: Update, seen: Array, settings: Odometry) -> OdometryNoise:
-        """Move the white noise towards the value that makes the innovations as large as they should be."""
-        excess = np.fmin(result.innovation**2 / result.variance, _LARGEST_RATIO) - 1.0
-        white = self.white * (1.0 + _LEARNING / 3.0 * np.bincount(_PARTS[seen], excess, 2))
-        return replace(self, white=_unless_given(white.clip(_FLOOR, 4.0 * _FIRST_GUESS[1]), settings))
+        """One small step towards innovations that are white and as large as they should be."""
+        surprise = np.zeros(6)
+        surprise[seen] = np.nan_to_num(result.innovation / np.sqrt(result.variance)).clip(-_CLIP, _CLIP)
+        errors = seen * np.array([surprise**2 - 1.0, surprise * self.surprise - _USUAL_ECHO])
+        size, echo = np.exp(_LEARNING * errors.reshape(2, 2, 3).mean(axis=2))
+        white = _unless_given((self.white * size).clip(_FLOOR, 4.0 * _FIRST_GUESS[1]), settings)
+        inflation = (self.inflation * echo).clip(1.0, _MOST_INFLATION)
+        known = np.array([settings.position_sigma, settings.orientation_sigma], dtype=bool)
+        return replace(self, white=white, inflation=np.where(known, 1.0, inflation), surprise=surprise)
 
-
-def drift(step: Array, seconds: float, settings: Odometry) -> Array:
-    """The variances gained over a step, given as a difference of poses."""
-    way, turn = np.linalg.norm(step.reshape(2, 3), axis=1) + np.array([_CREEP * seconds, 0.0])
-    angle = settings.orientation_drift**2 * way + settings.turn_drift**2 * turn
-    return np.array([settings.position_drift**2 * way, angle])[_PARTS]
+    def drift(self, step: Array, seconds: float, settings: Odometry) -> Array:
+        """The variances gained over a step, given as a difference of poses."""
+        way, turn = np.linalg.norm(step.reshape(2, 3), axis=1) + np.array([_CREEP * seconds, 0.0])
+        angle = settings.orientation_drift**2 * way + settings.turn_drift**2 * turn
+        return (self.inflation * (settings.position_drift**2 * way, angle))[_PARTS]
 
 
 def _unless_given(white: Array, settings: Odometry) -> Array:

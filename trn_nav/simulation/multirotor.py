@@ -1,4 +1,4 @@
-"""The scenario after Koch and others: a multirotor that creeps, then dashes and banks, 1.25 m above the ground."""
+"""After Koch and others: a multirotor that creeps, then dashes and banks, 1.25 m above the ground."""
 
 from dataclasses import dataclass, replace
 from functools import cache
@@ -34,9 +34,9 @@ class MultirotorFlight(Flight):
 
 
 def flown(times: Array, velocity: Array, start: Array, yaw: Array, drag: float) -> Trajectory:
-    """The motion of a multirotor that follows this velocity and yaw, with the attitude that it must then have.
+    """A multirotor that follows this velocity and yaw, with the attitude that it must then have.
 
-    Newton gives a + g = thrust * z - drag * (v less its part along z), so the body's z lies along a + g + drag * v.
+    By Newton, a + g = thrust * z - drag * (v less its part along z). So z lies along a + g + drag * v.
     """
     speed = make_interp_spline(times, velocity, k=5)
     way, heading = speed.antiderivative(), make_interp_spline(times, yaw, k=5)

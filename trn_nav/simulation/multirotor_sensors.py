@@ -16,7 +16,7 @@ from trn_nav.simulation.sensor import Ride
 
 @dataclass(frozen=True, eq=False)
 class Odometer:
-    """It adds up its own motion from the identity, each step a little wrong, and blurs each pose it reports."""
+    """It adds up its motion from the identity, each step a little wrong, and blurs each pose it reports."""
 
     mount: Pose
     position_noise: float = 0.02  # m
