@@ -128,7 +128,7 @@ class Filter(Section):
 class Registration(Section):
     enabled: bool = Field(default=True, description="Whether clouds are registered.")
     points: int = Field(
-        default=8000, ge=500, le=200_000, description="About how many points a scan is thinned to."
+        default=6000, ge=500, le=200_000, description="About how many points a scan is thinned to."
     )
     min_range: float = Field(
         default=0.3, ge=0, description="m. Nearer returns are taken to be the vehicle itself."

@@ -30,11 +30,23 @@ def _observe(history: Array, spread: Array, values: Array, weight: float, smooth
         spread[1, sensor] += weight * (signal - spread[1, sensor])
 
 
+@kernel
+def _densities(spread: Array, given: Array, period: float, gap: float) -> tuple[float, float]:
+    squares = given * given
+    for sensor in range(2):
+        noise, signal = spread[0, sensor], spread[1, sensor]
+        if not given[sensor]:
+            squares[sensor] = max(noise * period, _FLOOR[sensor] ** 2) + _SCALE_ERROR**2 * signal
+        # A straight line follows a signal over a few hundredths of a second, but not over a third.
+        squares[sensor] += max(signal, _WANDER[sensor] ** 2) * gap * min(3.0 * gap, 1.0) ** 2
+    return math.sqrt(squares[0]), math.sqrt(squares[1])
+
+
 class NoiseMeter:
     """Second differences hold the white noise, and whatever motion the rate is too low to follow."""
 
     def __init__(self, first: Array, given: tuple[float | None, float | None]) -> None:
-        self._given = given
+        self._given = np.array([density or 0.0 for density in given])
         self._history = np.tile(first, (3, 1))
         self._spread = np.zeros((2, 2))
         self._count = 0
@@ -48,11 +60,4 @@ class NoiseMeter:
 
     def densities(self, period: float, gap: float) -> tuple[float, float]:
         """For the gyro and the accelerometer, over a step that lacks `gap` seconds of samples."""
-        return self._density(0, period, gap), self._density(1, period, gap)
-
-    def _density(self, sensor: int, period: float, gap: float) -> float:
-        noise, signal = self._spread[:, sensor].tolist()
-        given = self._given[sensor]
-        white = given**2 if given else max(noise * period, _FLOOR[sensor] ** 2) + _SCALE_ERROR**2 * signal
-        # A straight line follows a signal over a few hundredths of a second, but not over a third.
-        return math.sqrt(white + max(signal, _WANDER[sensor] ** 2) * gap * min(3.0 * gap, 1.0) ** 2)
+        return _densities(self._spread, self._given, period, gap)

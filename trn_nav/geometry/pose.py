@@ -11,7 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trn_nav.geometry.rotations import Array, exp, from_quaternion, log, skew, to_quaternion
+from trn_nav.compiled import kernel
+from trn_nav.geometry.rotations import Array, from_quaternion, log, to_quaternion, turned
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -45,18 +46,20 @@ class Pose:
         return points @ self.R.T + self.p
 
     def plus(self, error: Array) -> Pose:
-        """Also restores orthonormality, whose rounding errors would multiply in a loop through inverse()."""
-        return Pose(from_quaternion(to_quaternion(exp(error[3:]) @ self.R)), self.p + error[:3])
+        return Pose(turned(np.ascontiguousarray(self.R), error[3:].copy()), self.p + error[:3])
 
     def minus(self, other: Pose) -> Array:
         """The error for which other.plus(error) is this pose."""
         return np.concatenate((self.p - other.p, log(self.R @ other.R.T)))
 
 
+@kernel
 def lever_jacobian(arm: Array) -> Array:
     """From a pose's error to that of a frame fixed to it, `arm` away in the parent's axes."""
     jacobian = np.eye(6)
-    jacobian[:3, 3:] = -skew(arm)
+    for i in range(3):
+        j, k = (i + 1) % 3, (i + 2) % 3
+        jacobian[i, 3 + j], jacobian[j, 3 + i] = arm[k], -arm[k]
     return jacobian
 
 

@@ -87,6 +87,12 @@ def log(R: Array) -> Array:
     return v
 
 
+@kernel
+def turned(R: Array, v: Array) -> Array:
+    """exp(v) R, made orthonormal again: rounding errors multiply in any loop through a transpose."""
+    return from_quaternion(to_quaternion(exp(v) @ R))
+
+
 def about_z(angle: float) -> Array:
     return exp(np.array([0.0, 0.0, angle]))
 

@@ -1,5 +1,6 @@
 """What a set of matches says about a pose, and in which directions it says nothing."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,19 +60,34 @@ def _sums(matches: Array, doubt: float) -> tuple[Array, Array, float, float]:
     return sums, gradient, inliers, misfit / max(inliers, 1e-9)
 
 
-def weigh(matches: Array, doubt: float) -> Evidence:
+@kernel
+def _split(sums: Array) -> tuple[Array, Array]:
     """Noise in the normals of a flat wall gives a Hessian of full rank. So a direction counts as seen only
     where its information is well above what that noise alone would give: a generalised eigenproblem."""
-    (hessian, older, noise, inertia), gradient, inliers, misfit = _sums(matches, doubt)
-    inertia = inertia + np.diag(1e-6 * inertia.diagonal() + 1e-9)
-    lower = np.linalg.cholesky(noise + _LEAST_SLOPE**2 * inertia)
-    whiten = np.linalg.inv(lower)
-    ratios, vectors = np.linalg.eigh(whiten @ hessian @ whiten.T)
-    seen = ratios > _SEEN
-    root = (lower @ vectors[:, seen] * np.sqrt(ratios[seen])).T
-    inverse = whiten.T @ vectors[:, seen] / np.sqrt(ratios[seen])
-    pull = -(gradient @ inverse)
-    if not seen.all():
-        blind = whiten.T @ vectors[:, ~seen]
-        inverse = inverse - blind @ np.linalg.solve(blind.T @ inertia @ blind, blind.T @ inertia @ inverse)
-    return Evidence(inverse @ pull, root, inverse, older, inliers, misfit)
+    inertia = sums[3]
+    for i in range(6):
+        inertia[i, i] += 1e-6 * inertia[i, i] + 1e-9
+    lower = np.linalg.cholesky(sums[2] + _LEAST_SLOPE**2 * inertia)
+    whiten = np.ascontiguousarray(np.linalg.inv(lower))
+    ratios, vectors = np.linalg.eigh(whiten @ sums[0] @ whiten.T)
+    root, inverse, blind = vectors.T @ lower.T, vectors.T @ whiten, 0
+    for i in range(
+        6
+    ):  # the blind directions come first; take them out of the rest, in the points' own metric
+        for j in range(blind):
+            part = inverse[j] @ inertia @ inverse[i] / (inverse[j] @ inertia @ inverse[j])
+            for k in range(6):
+                inverse[i, k] -= part * inverse[j, k]
+        if ratios[i] <= _SEEN:
+            blind += 1
+            continue
+        for k in range(6):
+            root[i, k] *= math.sqrt(ratios[i])
+            inverse[i, k] /= math.sqrt(ratios[i])
+    return root[blind:], inverse[blind:]
+
+
+def weigh(matches: Array, doubt: float) -> Evidence:
+    sums, gradient, inliers, misfit = _sums(matches, doubt)
+    root, inverse = _split(sums)
+    return Evidence(-(inverse @ gradient) @ inverse, root, inverse.T, sums[1], inliers, misfit)

@@ -11,12 +11,13 @@ from trn_nav.frontends.registration.voxel_map import VoxelMap
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array
 
-_POINTS, _SEARCH_POINTS = 3000, 800
+_POINTS, _SEARCH_POINTS = 1600, 500
 _MOST_STEPS = 30
+_SMALL_STEP = 12.0  # squared, in the Hessian's own metric
 _FEWEST_INLIERS = 20.0
 _BASIN = 3.0  # cells: how far off one descent may start
 # The Hessian takes each residual to be independent, but neighbours share a plane and the plane's errors.
-_OPTIMISM = 4.0
+_OPTIMISM = 3.0
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -50,7 +51,7 @@ def _descend(
     voxels: VoxelMap, points: Array, sweep: Sweep, pose: Pose, doubt: float
 ) -> tuple[Pose, Evidence]:
     """Gauss-Newton, while the robust kernel narrows and the voxels get finer."""
-    settled = 0.01 * sweep.cell
+    settled, narrow = 0.01 * sweep.cell, 0.03 * sweep.cell
     for _ in range(_MOST_STEPS):
         evidence = weigh(voxels.match(points, pose, doubt), doubt)
         if evidence.inliers < _FEWEST_INLIERS:
@@ -58,7 +59,8 @@ def _descend(
         step = evidence.step
         pose = pose.plus(step)
         moved = math.sqrt(step[:3] @ step[:3] + step[3:] @ step[3:] * sweep.reach**2)
-        if max(moved, doubt) < settled:
+        # Done once the kernel is narrow, and the step is small beside the cells or beside the fit's own error.
+        if doubt < narrow and (moved < settled or np.square(evidence.root @ step).sum() < _SMALL_STEP):
             break
         doubt = min(0.8 * doubt, max(moved, 0.4 * doubt if doubt > 0.3 * sweep.cell else 0.0))
     return pose, evidence

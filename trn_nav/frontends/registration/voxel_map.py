@@ -32,7 +32,7 @@ LEVELS = 4
 # Columns of a match. JACOBIAN is the residual's; NOISE holds two more such rows, from the normal's errors.
 JACOBIAN, NOISE, RESIDUAL, VARIANCE, NEWNESS, ARM, MATCH_WIDTH = 0, 6, 18, 19, 20, 21, 24
 
-_CELLS_PER_VOXEL = 3.0
+_CELLS_PER_VOXEL = 2.2  # small, since the plane of a large voxel cuts the curve of a wall and bends the map
 _FULL = 50  # a plane of this many points takes no more, and so does not creep with the pose's drift
 _MEMORY = 200  # scans after which an unseen voxel is forgotten: by then the map has drifted from it
 _RANGE_FLOOR = 0.005  # m: no plane is believed to be thinner
@@ -78,7 +78,7 @@ def _insert(
         unit = 1.0 / math.sqrt(ax * ax + ay * ay + az * az + 1e-12)
         first, size = _first_level(points[n, 3])
         scale = 2.0 / size
-        for level in range(first, first + LEVELS):
+        for level in range(first, first + LEVELS - 2 * (n % 3 > 0)):  # large voxels fill up on a third
             scale *= 0.5
             key = cell_key(gx * scale, gy * scale, gz * scale, level)
             slot = probe(table, key)
