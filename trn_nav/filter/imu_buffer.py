@@ -7,7 +7,7 @@ from trn_nav.records import ImuSample
 
 
 class ImuBuffer:
-    """Each row is angular rate, specific force, the two noise densities since the row before, and `averaged`."""
+    """A row is angular rate, specific force, both noise densities since the row before, and `averaged`."""
 
     def __init__(self) -> None:
         self._stamps = np.zeros(256, np.int64)

@@ -2,7 +2,7 @@
 
 `motion` is a 5x3 array: the three rows of R_node_imu, position, velocity. `field` is the World in the node
 frame as a 4x3 array: uniform field, centre, rate, and (mu, the node's heading, 0).
-Readings are linear between samples, or level if they are averages, and held before the first and after the last.
+Readings are linear between samples, or level if they are averages, and held beyond both ends.
 """
 
 import math
