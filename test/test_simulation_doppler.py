@@ -86,12 +86,17 @@ def test_bright_returns_are_the_mapped_markers_and_each_scan_sees_many():
         distances = np.linalg.norm(bright[:, None] - markers, axis=2)
         assert distances.min(axis=1).max() < MARKER_RADIUS + 0.05
         nearest = distances.argmin(axis=1)
-        assert len(set(nearest)) >= 10
+        assert len(set(nearest)) >= 9
         errors += [bright[nearest == k].mean(axis=0) - markers[k] for k in set(nearest)]
         returns += [np.count_nonzero(nearest == k) for k in set(nearest)]
     assert 4 <= np.median(returns) <= 10
     assert np.abs(np.mean(errors, axis=0)).max() < 0.005 and np.std(errors, axis=0).max() < 0.035
     assert build("velocimeter", 2).world is flight.world
+
+
+def test_the_rays_strike_the_markers_differently_in_every_run():
+    flights = (replace(build("velocimeter", seed), duration=0.1) for seed in range(4))
+    assert len({(records(flight, Scan)[0].intensity > 100).tobytes() for flight in flights}) == 4
 
 
 def test_diffuse_ground_is_dimmer_at_a_slant():

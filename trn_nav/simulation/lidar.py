@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array
@@ -37,6 +38,7 @@ class Lidar:
     max_range: float = 100.0  # m
     range_noise: float = 0.02  # m
     doppler_noise: float | None = None  # m/s; None for a lidar that measures no Doppler
+    dither: float = 0.0  # deg: each sweep is turned at random by up to this, about y and about z
     rate: float = 10.0  # sweeps a second
     frame: str = "lidar"
     topic: str = "/points"
@@ -47,11 +49,12 @@ class Lidar:
         for begin, end in pairwise(ride.ticks(self.rate).tolist()):
             delays = np.arange(len(self.pattern)) * (end - begin) // len(self.pattern)
             head = ride.motion(begin + delays).of(self.mount)
-            echoes = ride.world.echoes(head, self.pattern, ride.seconds(begin + delays))
+            rays = self._aimed(detector)
+            echoes = ride.world.echoes(head, rays, ride.seconds(begin + delays))
             hit = echoes.ranges <= self.max_range
             count = np.count_nonzero(hit)
             measured = echoes.ranges[hit] + rng.normal(0.0, self.range_noise, count)
-            points = (self.pattern[hit] * measured[:, None]).astype(np.float32)
+            points = (rays[hit] * measured[:, None]).astype(np.float32)
             offsets = np.repeat(delays / SECOND, hit.sum(axis=1)).astype(np.float32)
             speckle, flutter = detector.standard_normal((2, count), dtype=np.float32)
             intensity = np.clip(echoes.intensity[hit] * (1 + SPECKLE * speckle), 0, 255).astype(np.float32)
@@ -59,3 +62,9 @@ class Lidar:
             if self.doppler_noise is not None:
                 doppler = (echoes.range_rates[hit] + self.doppler_noise * flutter).astype(np.float32)
             yield end, Scan(begin, self.frame, points, offsets, doppler, intensity)
+
+    def _aimed(self, rng: np.random.Generator) -> Array:
+        if not self.dither:
+            return self.pattern
+        turn = Rotation.from_euler("yz", rng.uniform(-self.dither, self.dither, 2), degrees=True)
+        return self.pattern @ turn.as_matrix().T

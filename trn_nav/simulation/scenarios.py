@@ -10,12 +10,15 @@ import numpy as np
 from trn_nav.config.resources import config_dir
 from trn_nav.errors import InputError
 from trn_nav.simulation import paths, structures, terrain
+from trn_nav.simulation.beacons import beacons, beacons_sparse
 from trn_nav.simulation.beams import BeamLidar, cone
 from trn_nav.simulation.flight import Flight, random_stream
 from trn_nav.simulation.imu import MEMS, TACTICAL, Grade, Imu
 from trn_nav.simulation.lidar import Lidar, raster, spinning
 from trn_nav.simulation.motion import Trajectory, mount
+from trn_nav.simulation.multirotor import multirotor
 from trn_nav.simulation.planet import Planet
+from trn_nav.simulation.returning import returning
 from trn_nav.simulation.world import Scenery, World
 
 EARTH_GRAVITY = 9.80665
@@ -58,14 +61,15 @@ def tunnel_traffic(seed: int) -> Flight:
 def velocimeter(seed: int) -> Flight:
     """After Adams, Peck and Majji. The biases are as wide as their filter's first sigmas."""
     path, grade = paths.traverse(), Grade(6e-5, 1.4e-3, 0.25, 0.5, 1e-5, 1e-4)
-    pattern = raster(beams=45, firings=45, field=50.0)
+    # Dithered over the gap between rays, which would otherwise strike the markers alike in every run.
+    pattern, head = raster(beams=45, firings=45, field=50.0), mount((0.25, -0.1, -0.15), (3.0, 82.0, 5.0))
     flight = Flight(
         world=_laboratory(),
         trajectory=path,
         duration=path.span,
         seed=seed,
         imu=Imu(mount((-0.05, 0.03, 0.1), (1.0, -2.0, 90.0)), grade, rate=50.0),
-        lidar=Lidar(mount((0.25, -0.1, -0.15), (3.0, 82.0, 5.0)), pattern, doppler_noise=DOPPLER_NOISE),
+        lidar=Lidar(head, pattern, doppler_noise=DOPPLER_NOISE, dither=25.0 / 44),
     )
     known = {
         "world.gravity": EARTH_GRAVITY,
@@ -129,6 +133,10 @@ SCENARIOS: dict[str, Callable[..., Flight]] = {
     "handheld": handheld,
     "handheld_moving": partial(handheld, rest=None),
     "drive": drive,
+    "multirotor": multirotor,
+    "returning": returning,
+    "beacons": beacons,
+    "beacons_sparse": beacons_sparse,
 }
 
 
