@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trn_nav.geometry.pose import Pose, lever_jacobian, rotate_errors
+from trn_nav.geometry.pose import Pose, between, lever_jacobian, rotate_errors
 from trn_nav.geometry.rotations import Array
 from trn_nav.records import Keyframe
 
@@ -49,10 +49,12 @@ class Chain:
     def __init__(self) -> None:
         self.keyframes: list[Keyframe] = []
         self.stamps: list[int] = []
-        self.edges: list[Edge] = []
+        self.edges: list[Edge] = []  # from each node to the next, and a few bridges
         self.reckoned: list[Pose] = []  # the edges composed, from the identity at node 0
         self.travelled = Rows()  # m
         self._drift = Rows(6, 6)  # the sum of the edges' covariances, as errors of a frame at node 0
+        self._variances = Rows()  # of the filter's position in the world
+        self._peak = 0.0  # the largest of those since the last bridge
 
     def __len__(self) -> int:
         return len(self.keyframes)
@@ -72,6 +74,7 @@ class Chain:
             self.travelled.append(0.0)
         self.keyframes.append(keyframe)
         self.stamps.append(keyframe.stamp)
+        self._bridge(keyframe)
 
     def nearest(self, stamp: int) -> int:
         after = min(bisect_left(self.stamps, stamp), len(self) - 1)
@@ -88,16 +91,37 @@ class Chain:
         sums = (self._drift.all[node] - self._drift.all[others]) * np.sign(node - others)[:, None, None]
         return carry @ sums @ carry.T
 
+    def _bridge(self, keyframe: Keyframe) -> None:
+        """When the filter learns its velocity again after coasting, it also mends the position that it had
+        lost, and the edges already given cannot say so. An edge across the whole stretch does."""
+        variance = float(keyframe.covariance[:3, :3].trace())
+        self._peak = max(self._peak, variance)
+        if variance < 0.7 * self._peak:
+            self._peak = variance
+            for start in np.flatnonzero(self._variances.all < 0.5 * variance)[-1:].tolist():
+                first = self.keyframes[start]
+                pose, by_first, by_last = between(first.pose, keyframe.pose)
+                covariance = (
+                    by_first @ first.covariance @ by_first.T + by_last @ keyframe.covariance @ by_last.T
+                )
+                information = np.linalg.inv(_floored(pose, covariance))
+                self.edges.append(Edge(start, len(self) - 1, pose, information))
+        self._variances.append(variance)
+
+
+def _floored(pose: Pose, covariance: Array) -> Array:
+    return positive_part(covariance) + np.diag(_FLOOR**2 + (_FLOOR_PER_METRE * np.linalg.norm(pose.p)) ** 2)
+
 
 def _edge(last: Keyframe, keyframe: Keyframe) -> tuple[Pose, Array]:
     """Edges share the errors of velocity and biases, so their own covariances add up to too little. Each is
     raised until it explains how the filter's covariance in the world grew, which includes those errors."""
     carry, turn = lever_jacobian(keyframe.pose.p - last.pose.p), rotate_errors(last.pose.R.T)
     growth = turn @ (keyframe.covariance - carry @ last.covariance @ carry.T) @ turn.T
-    pose, own, missed = keyframe.edge, positive_part(keyframe.edge_covariance), keyframe.index - last.index
+    pose, own, missed = keyframe.edge, keyframe.edge_covariance, keyframe.index - last.index
     if missed > 1:
         pose, own = last.pose.inverse() @ keyframe.pose, missed * own
-    own = own + np.diag(_FLOOR**2 + (_FLOOR_PER_METRE * np.linalg.norm(pose.p)) ** 2)
+    own = _floored(pose, own)
     sigmas = np.sqrt(np.maximum(own.diagonal(), np.abs(growth.diagonal())))
     scale = np.outer(sigmas, sigmas)  # so that metres and radians compare
     return pose, own + scale * positive_part((growth - own) / scale)

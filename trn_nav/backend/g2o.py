@@ -78,7 +78,7 @@ class _Reader:
             self._take_element(number, tag, words[1:])
         elif tag.startswith("PARAMS_") or not words:
             return
-        elif self._width or re.match(r"(VERTEX|EDGE)[_\d]", tag) or len(words) > 4 and _is_data(words):
+        elif self._width or re.match(r"(VERTEX|EDGE)[_\d]", tag) or _is_data(words):
             raise ValueError(
                 f"{words[0][:40]!r} is not one of {', '.join(_LAYOUTS)} or FIX. Correct or remove the line."
             )  # Any other text before the first element is a title.
@@ -142,7 +142,7 @@ def _words(line: str) -> list[str]:
 
 
 def _is_data(words: list[str]) -> bool:
-    return all(re.fullmatch(r"[-+.,\deE]+", word) for word in words[1:])
+    return len(words) > 4 and all(re.fullmatch(r"[-+.,\deE]+", word) for word in words[1:])
 
 
 def _id(word: str) -> int:

@@ -1,6 +1,8 @@
 """The graph of one run: the chain, its loops and fixes, and the best poses given them all.
 
-Until a loop or a fix comes, the best poses are the filter's own and GTSAM is not even imported.
+Until a loop or a fix comes, the best poses are the filter's own and GTSAM is not even imported. After
+that, keyframes hang on the solved end by their edges, and join iSAM2 with the next loop or fix. So a
+keyframe costs the same however long the run.
 """
 
 from __future__ import annotations
@@ -42,16 +44,24 @@ class KeyframeGraph:
         self.ties: list[Tie] = []
         self.revision = 0  # how often past poses have moved
         self._doubted: list[Edge] = []
+        self._quorum = _QUORUM
         self._solver: Solver | None = None
         self._frame = Pose.identity()  # T_map_solver; with no solver, T_map_world
         self._positions = Rows(3)  # in the solver's frame
         self._stale = False
+        self._onward = Pose.identity()  # T_solver_world at the newest node
+        self._tail: list[Pose] = []  # the nodes that the solver does not hold yet, in its frame
 
     def add_keyframe(self, keyframe: Keyframe) -> None:
+        edges, bridged = len(self.chain.edges), False
         self.chain.append(keyframe)
         if self._solver:
-            self._solver.extend(keyframe, self.chain.edges[-1])
-        self._positions.append(self._solved(len(self.chain) - 1).p)
+            edge, *bridges = self.chain.edges[edges:]
+            self._onward, bridged = _level(self._solved(edge.start) @ edge.pose, keyframe.pose), bool(bridges)
+        self._tail.append(self._onward @ keyframe.pose)
+        self._positions.append(self._tail[-1].p)
+        if bridged:
+            self._constrain([], [])
 
     def add_loop(self, loop: Edge) -> bool:
         """Returns whether it is believed. One that contradicts the graph waits for others to bear it out."""
@@ -60,8 +70,9 @@ class KeyframeGraph:
         weighted = np.linalg.solve(np.eye(6) + information @ covariance, information @ error)
         if error @ weighted > MARGIN**2 * gate_limit(6, _GATE):
             self._doubted.append(loop)
-            if len(self._doubted) % _QUORUM == 0:
+            if len(self._doubted) >= self._quorum:
                 self._retry()
+                self._quorum = _QUORUM + 3 * len(self._doubted) // 2
         else:
             self.loops.append(loop)
             self._constrain([loop], [])
@@ -86,22 +97,18 @@ class KeyframeGraph:
         return self._frame @ self._solved(node)
 
     def poses(self) -> list[Pose]:
-        solved = self._solver.poses() if self._solver else [k.pose for k in self.chain.keyframes]
-        return [self._frame @ pose for pose in solved]
+        solved = self._solver.poses() if self._solver else []
+        return [self._frame @ pose for pose in solved + self._tail]
 
     def positions(self) -> Array:
         """(n, 3) good for distances only: their frame is not always the map's."""
         if self._solver and self._stale:
-            self._positions.all[:], self._stale = self._solver.positions(), False
+            self._positions.all[: self._solver.nodes], self._stale = self._solver.positions(), False
         return self._positions.all
 
     def correction(self) -> Pose:
         """T_map_world at the newest keyframe. Both frames are level, so it has no tilt."""
-        if not self._solver:
-            return self._frame
-        solved, filtered = self.pose(len(self.chain) - 1), self.chain.keyframes[-1].pose
-        R = about_z(heading(solved.R @ filtered.R.T))
-        return Pose(R, solved.p - R @ filtered.p)
+        return self._frame @ self._onward
 
     def relative(self, start: int, end: int) -> tuple[Pose, Array]:
         """One body in another, with the covariance of the surest way between them that takes at most one
@@ -137,12 +144,13 @@ class KeyframeGraph:
         )
 
     def _solved(self, node: int) -> Pose:
-        return self._solver.pose(node) if self._solver else self.chain.keyframes[node].pose
+        held = self._solver.nodes if self._solver else 0
+        return self._solver.pose(node) if self._solver and node < held else self._tail[node - held]
 
     def _constrain(self, loops: list[Edge], ties: list[Tie]) -> None:
         if self._solver:
-            self._solver.constrain(loops, ties)
-            self.revision, self._stale = self.revision + 1, True
+            self._solver.constrain(self._tail, loops, ties)
+            self._follow()
         else:
             self._rebuild(self.poses())
 
@@ -150,6 +158,13 @@ class KeyframeGraph:
         from trn_nav.backend.incremental import Solver
 
         self._solver, self._frame = Solver(self.chain, poses, self.loops, self.ties), Pose.identity()
+        self._follow()
+
+    def _follow(self) -> None:
+        self._onward, self._tail = (
+            _level(self._solved(len(self.chain) - 1), self.chain.keyframes[-1].pose),
+            [],
+        )
         self.revision, self._stale = self.revision + 1, True
 
     def _retry(self) -> None:
@@ -163,6 +178,12 @@ class KeyframeGraph:
             self.loops = [loop for loop, kept in zip(loops, believed, strict=True) if kept]
             self._doubted = [loop for loop, kept in zip(loops, believed, strict=True) if not kept]
             self._rebuild([Pose.from_vector(row) for row in result.graph.poses])
+
+
+def _level(solved: Pose, filtered: Pose) -> Pose:
+    """The motion with no tilt that takes the filter's pose of a node to the graph's."""
+    R = about_z(heading(solved.R @ filtered.R.T))
+    return Pose(R, solved.p - R @ filtered.p)
 
 
 def in_own_axes(pose: Pose, information: Array) -> Array:

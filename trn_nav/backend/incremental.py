@@ -27,26 +27,22 @@ class Solver:
         """`poses` are the first guess, and the first of them holds the graph in place."""
         parameters = gtsam.ISAM2Params()
         parameters.setFactorization("QR")  # Cholesky fails where millimetre edges meet fixes of metres
-        parameters.setRelinearizeThreshold(0.01)
+        parameters.setRelinearizeThreshold(0.05)
         parameters.relinearizeSkip = 1
         self._isam = gtsam.ISAM2(parameters)
-        values = gtsam.Values()
-        for node, pose in enumerate(poses):
-            values.insert(node, pose3(pose))
+        self._chain, self._edges = chain, 0
+        self.nodes = 0  # how many of the chain's it holds
         hold = gaussian(in_own_axes(poses[0], np.diag((_FREED if ties else _HELD) ** -2.0)))
-        factors = [gtsam.PriorFactorPose3(0, pose3(poses[0]), hold), *map(_between, chain.edges)]
-        factors += [_level(node, keyframe) for node, keyframe in enumerate(chain.keyframes)]
-        graph = _graph(factors + _constraints(loops, ties))
+        graph, values = self._news(poses, loops, ties)
+        graph.add(gtsam.PriorFactorPose3(0, pose3(poses[0]), hold))
         self._isam.update(graph, gtsam.LevenbergMarquardtOptimizer(graph, values).optimize())
 
-    def extend(self, keyframe: Keyframe, edge: Edge) -> None:
-        values = gtsam.Values()
-        values.insert(edge.end, pose3((self.pose(edge.start) @ edge.pose).plus(np.zeros(6))))
-        self._isam.update(_graph([_between(edge), _level(edge.end, keyframe)]), values)
+    def constrain(self, poses: list[Pose], loops: list[Edge], ties: list[Tie]) -> None:
+        """`poses` are a guess for the nodes that the chain has gained since the last call.
 
-    def constrain(self, loops: list[Edge], ties: list[Tie]) -> None:
-        """A robust factor is weighed where it was last linearised, so iterate until nothing moves."""
-        self._isam.update(_graph(_constraints(loops, ties)), gtsam.Values())
+        A robust factor is weighed where it was last linearised, so iterate until nothing moves.
+        """
+        self._isam.update(*self._news(poses, loops, ties))
         for _ in range(_MOST_STEPS):
             if not self._isam.update().getVariablesRelinearized():
                 break
@@ -61,12 +57,15 @@ class Solver:
     def positions(self) -> Array:
         return gtsam.utilities.extractPose3(self._isam.calculateEstimate())[:, 9:]
 
-
-def _graph(factors: list[Any]) -> Any:
-    graph = gtsam.NonlinearFactorGraph()
-    for factor in factors:
-        graph.add(factor)
-    return graph
+    def _news(self, poses: list[Pose], loops: list[Edge], ties: list[Tie]) -> tuple[Any, Any]:
+        graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
+        for node, pose in enumerate(poses, self.nodes):
+            values.insert(node, pose3(pose))
+            graph.add(_level(node, self._chain.keyframes[node]))
+        for factor in (*map(_between, self._chain.edges[self._edges :]), *_constraints(loops, ties)):
+            graph.add(factor)
+        self.nodes, self._edges = len(self._chain), len(self._chain.edges)
+        return graph, values
 
 
 def _noise(information: Array, width: float | None) -> Any:

@@ -55,13 +55,14 @@ class LoopFinder:
         for earlier in candidates:
             if all(abs(travelled[earlier] - travelled[other]) > 4.0 * radius for other in passes):
                 passes.append(earlier)
-        reachable = []
+        reachable: list[tuple[int, float]] = []
         for earlier in passes[:4]:
             pose, covariance = self._graph.relative(earlier, node)
             spread = MARGIN**2 * covariance[:3, :3] + (radius / 3.0) ** 2 * np.eye(3)
             if pose.p @ np.linalg.solve(spread, pose.p) < 3.0**2:
-                reachable.append(earlier)
-        return reachable[self._failures % len(reachable)] if reachable else None
+                reachable.append((earlier, float(np.linalg.norm(pose.p))))
+        nearest = [earlier for earlier, distance in reachable if distance < reachable[0][1] + radius]
+        return nearest[self._failures % len(nearest)] if nearest else None
 
     def _verify(self, earlier: int, node: int) -> Edge | None:
         old, new, middle = self._places.at[earlier], self._places.at[node], (earlier + node) // 2

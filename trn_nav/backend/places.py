@@ -1,5 +1,6 @@
 """The keyframes' scans, within a budget, and the earlier places that the vehicle may have come back to."""
 
+from collections import deque
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from trn_nav.records import RegisteredScan
 _FEWEST_POINTS = 20
 _LEAN_SCAN = 2000  # points: below this, it is better to keep fewer scans than thinner ones
 _SMALLEST_ROOM = 2.0  # m: a 2D laser sees far along a corridor, however near its walls are
+_MOST_BLUR = 0.01  # of the median range
 _SUBMAP_SCANS = {False: 7, True: 30}  # by whether they are planar
 
 
@@ -33,6 +35,7 @@ class Places:
     def __init__(self, chain: Chain, budget: int) -> None:
         self._chain, self._budget, self._points = chain, budget, 0
         self.at: dict[int, Place] = {}
+        self._arms: deque[Array] = deque(maxlen=51)  # the newest 3D scans' word on where the lidar sits
         self._planar, self._left = Rows(), Rows()  # by node; the first is NaN where there is no scan
 
     def add(self, node: int, scan: RegisteredScan) -> bool:
@@ -44,11 +47,16 @@ class Places:
         if reach == 0.0:
             return False
         mount = self._chain.keyframes[node].pose.inverse() @ scan.pose
-        self.at[node] = Place(mount, points, reach, not points[:, 2].any())
+        planar = not points[:, 2].any()
+        if not planar and node > 0:
+            # A scan's pose lacks the filter's update by that scan, which after coasting is centimetres.
+            self._arms.append(mount.p)
+            mount = Pose(mount.R, np.median(self._arms, axis=0))
+        self.at[node] = Place(mount, points, reach, planar)
         while len(self._planar.all) < len(self._chain):
             self._planar.append(np.nan)
             self._left.append(False)
-        self._planar.all[node] = self.at[node].planar
+        self._planar.all[node] = planar
         self._points += len(points)
         while self._points > self._budget:
             self._thin(node)
@@ -72,6 +80,9 @@ class Places:
         """A node's scan and those of its neighbours, from among the nodes `first` to `last`."""
         place, travelled = self.at[node], self._chain.travelled.all
         near = np.flatnonzero(np.abs(travelled[first : last + 1] - travelled[node]) < 2.0 * place.radius)
+        if not place.planar:  # across a blind stretch, scans would blur the submap
+            drift = self._chain.drift(node, first + near, np.zeros(3))
+            near = near[np.einsum("nii->n", drift[:, :3, :3]) < (_MOST_BLUR * place.reach) ** 2]
         others = [n for n in (first + near).tolist() if n != node and self._planar_at(n) == place.planar]
         nodes = [node, *others[:: 1 + len(others) // _SUBMAP_SCANS[place.planar]]]
         poses = [place.mount.inverse() @ self._chain.between(node, n) @ self.at[n].mount for n in nodes]

@@ -29,7 +29,7 @@ class PoseGraphStage:
 
     def __init__(self, config: Config, tally: Tally) -> None:
         self._config, self._tally = config, tally
-        placed = config.landmarks.path is not None or getattr(config.map, "path", None) is not None
+        placed = config.landmarks.path is not None or config.map.path is not None
         self._closing = not placed if config.pose_graph.loops is None else config.pose_graph.loops
         self._scans: deque[RegisteredScan] = deque(maxlen=_MOST_WAITING)
         self._past_revisions = 0
@@ -102,6 +102,7 @@ class PoseGraphStage:
                 return
             self._tally.note(SOURCE, "a new run")
             self._past_revisions += self.graph.revision + 1
+            self._anchoring.give_up()
             self._begin()
         elif known and keyframe.index > known[-1].index + 1:
             self._tally.note(SOURCE, "gap bridged")

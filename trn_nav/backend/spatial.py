@@ -1,0 +1,147 @@
+"""Verify a loop between 3D scans: find every pose that fits, and answer only if one stands alone."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from trn_nav.backend.sight import seen_through
+from trn_nav.backend.submap import Closure, Submap
+from trn_nav.filter.update import gate_limit
+from trn_nav.frontends.registration.icp import Fit, register, spread_out
+from trn_nav.frontends.registration.thinning import Sweep, Thinner
+from trn_nav.frontends.registration.voxel_map import JACOBIAN, RESIDUAL, VoxelMap
+from trn_nav.geometry.pose import Pose
+from trn_nav.geometry.rotations import Array
+from trn_nav.records import Scan
+
+_POINTS, _PROBE_POINTS, _VOXELS = 4000, 700, 100_000
+_BASIN = 2.9  # cells: the most doubt for which `register` makes a single descent
+_ON_PLANE = 0.25  # cells
+_LEAST_SUPPORT, _GOOD_SUPPORT = 0.2, 0.4  # below the second, a better fit is searched for
+_MOST_CONFLICT = 0.2
+_RIVAL = 0.7  # another pose with this share of the best one's support makes the place ambiguous
+_PROBES = 5  # each way along an axis
+_GATE = 1e-3
+# Each submap is a little bent by the drift within it, which no number of points averages out.
+_BENT_SHIFT, _BENT_TURN = 0.03, 1e-3  # cells; rad
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Problem:
+    """Source points, and the target's planes."""
+
+    source: Submap
+    target: Submap
+    voxels: VoxelMap
+    points: Array
+    sweep: Sweep
+    shown: Array  # (3, 3) the normals that the source finds among its own planes
+
+    def fit(self, seed: Pose, count: int, cells: float = _BASIN) -> Fit | None:
+        doubt = np.diag(np.repeat([(cells * self.sweep.cell) ** 2, 0.0], 3))
+        return register(self.voxels, spread_out(self.points, count), self.sweep, seed, doubt)
+
+    def support(self, pose: Pose) -> float:
+        """The share of the source's surfaces that the target bears out, in the direction where that is least.
+
+        A count of points would not do: the ground and a long wall fit wherever they slide.
+        """
+        whiten = np.linalg.inv(np.linalg.cholesky(pose.R @ self.shown @ pose.R.T))
+        found = _normals(self.voxels, self.points, pose, self.sweep.cell)
+        return float(np.linalg.eigvalsh(whiten @ found @ whiten.T)[0])
+
+    def conflict(self, pose: Pose) -> float:
+        """Points of either submap that the other saw through, for each that holds the fit in its two weaker
+        directions. Low support may only mean another point of view, but this means another place."""
+        cell, theirs = self.sweep.cell, spread_out(self.target.points(), len(self.points))
+        count = seen_through(self.target, pose.apply(self.points[:, :3]), 2.0 * cell).sum()
+        count += seen_through(self.source, pose.inverse().apply(theirs), 2.0 * cell).sum()
+        holding = np.linalg.eigvalsh(_normals(self.voxels, self.points, pose, cell))[:2].sum()
+        return float(0.5 * count / (holding + 1.0))
+
+    def apart(self, a: Pose, b: Pose) -> bool:
+        error = a.minus(b)
+        return bool(
+            np.linalg.norm(error[:3]) + np.linalg.norm(error[3:]) * self.sweep.reach > 2 * self.sweep.cell
+        )
+
+
+def verify(source: Submap, target: Submap, guess: Pose, covariance: Array) -> Closure | None:
+    """As `submap` describes it. A scene that is blind in any direction closes no loop."""
+    problem = _problem(source, target)
+    if problem is None:
+        return None
+    weights, found = np.linalg.inv(covariance), list[tuple[float, Pose]]()
+
+    def explore(seeds: list[Pose]) -> tuple[float, Pose]:
+        for seed in seeds:
+            if fit := problem.fit(seed, _PROBE_POINTS):
+                error = fit.pose.minus(guess)
+                if error @ weights @ error < gate_limit(6, _GATE):
+                    found.append((problem.support(fit.pose), fit.pose))
+        return max(found, key=lambda pair: pair[0], default=(0.0, guess))
+
+    support, best = explore([guess])
+    if support < _GOOD_SUPPORT and (probes := _probes(problem, guess, covariance)):
+        from trn_nav.backend.features import align
+
+        support, best = explore(align(source.points(), target.points(), 3.0 * problem.sweep.cell) + probes)
+    fit = problem.fit(best, _POINTS, 0.5) if support >= _LEAST_SUPPORT else None
+    if fit is None or len(fit.root) < 6 or problem.conflict(fit.pose) > _MOST_CONFLICT:
+        return None
+    explore(_probes(problem, fit.pose, covariance))
+    if any(other > _RIVAL * support and problem.apart(pose, fit.pose) for other, pose in found):
+        return None
+    bent = np.diag(np.repeat([_BENT_SHIFT * problem.sweep.cell, _BENT_TURN], 3) ** 2)
+    information = fit.root.T @ fit.root
+    return Closure(fit.pose, np.linalg.solve(np.eye(6) + information @ bent, information))
+
+
+def _probes(problem: _Problem, centre: Pose, covariance: Array) -> list[Pose]:
+    """Starts along each axis that is too uncertain for one descent. A scene that repeats itself within the
+    lidar's reach gives its other fits away to them."""
+    sweep = problem.sweep
+    basin, scale = _BASIN * sweep.cell, np.repeat([1.0, sweep.reach], 3)
+    variances, axes = np.linalg.eigh(covariance * np.outer(scale, scale))
+    starts = []
+    for sigma, axis in zip(np.sqrt(np.abs(variances)), axes.T, strict=True):
+        extent = min(4.0 * sigma, 2.0 * sweep.reach)
+        count = min(math.floor(extent / (2.0 * basin)), _PROBES)
+        starts += [centre.plus(k * extent / count * axis / scale) for k in range(-count, count + 1) if k]
+    return starts
+
+
+def _problem(source: Submap, target: Submap) -> _Problem | None:
+    thinner = Thinner(_POINTS, 0.0)
+    sweep = _thin(thinner, source.points())
+    if sweep is None:
+        return None
+    points = _rows(sweep)
+    shown = _normals(_planes(thinner, source), points, Pose.identity(), sweep.cell)
+    return _Problem(source, target, _planes(thinner, target), points, sweep, shown + np.eye(3))
+
+
+def _thin(thinner: Thinner, points: Array) -> Sweep | None:
+    return thinner.thin(
+        Scan(0, "", np.ascontiguousarray(points, np.float32), np.zeros(len(points), np.float32))
+    )
+
+
+def _rows(sweep: Sweep) -> Array:
+    return np.ascontiguousarray(sweep.cells[:, [0, 1, 2, 4]])
+
+
+def _planes(thinner: Thinner, submap: Submap) -> VoxelMap:
+    voxels = VoxelMap(_VOXELS)
+    for pose, points in zip(submap.poses, submap.scans, strict=True):
+        if sweep := _thin(thinner, points):
+            voxels.insert(_rows(sweep), pose)
+    return voxels
+
+
+def _normals(voxels: VoxelMap, points: Array, pose: Pose, cell: float) -> Array:
+    """The sum of n n' over the points that lie on a plane."""
+    matches = voxels.match(points, pose, 0.0)
+    normals = matches[np.abs(matches[:, RESIDUAL]) < _ON_PLANE * cell, JACOBIAN : JACOBIAN + 3]
+    return normals.T @ normals
