@@ -28,10 +28,11 @@ def replay(
     config = config or Config()
     with Bag(bag) as recording:
         source = BagSource(recording, config)
+        config = source.inputs.config
         with Recorder(out, config, str(bag)) as recorder:
             clouds.warm_up()
             warm_up()
-            pipeline = Pipeline(config)
+            pipeline = Pipeline(config, graph=True)
             for record in source.records(pipeline.tally):
                 for result in (record,) if isinstance(record, Truth) else pipeline.push(record):
                     recorder.add(result)
@@ -39,4 +40,4 @@ def replay(
                     progress(source.done, source.total)
             for result in pipeline.finish():
                 recorder.add(result)
-            return recorder.finish(pipeline.tally)
+            return recorder.finish(pipeline.tally, pipeline.graph)

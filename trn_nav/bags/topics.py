@@ -1,4 +1,4 @@
-"""Which of a bag's topics are the inputs."""
+"""Which of a bag's topics are the inputs, and what that means for the config."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -7,25 +7,62 @@ from trn_nav.bags import wire
 from trn_nav.bags.reader import Bag, Topic
 from trn_nav.config.schema import Config
 from trn_nav.errors import InputError
+from trn_nav.frontends.inputs import INPUTS, ODOMETRY
+
+_WORDS = {"imu": "IMU", "points": "cloud"}
 
 
 @dataclass(frozen=True, slots=True)
 class Inputs:
-    imu: Topic
-    points: Topic | None  # None only if registration is off
+    sensors: dict[str, Topic]  # by the names of frontends.inputs
     static: list[Topic]  # /tf_static, in any namespace
     truth: Topic | None
+    config: Config  # the given one, with the stages that this bag can feed
+
+    @property
+    def imu(self) -> Topic | None:
+        return self.sensors.get("imu")
+
+    @property
+    def points(self) -> Topic | None:
+        return self.sensors.get("points")
 
 
 def find_inputs(bag: Bag, config: Config) -> Inputs:
-    """The topics that the config names, or else the bag's only ones of their kind."""
-    imu = _choose(bag, "IMU", (wire.IMU,), "topics.imu", config.topics.imu)
-    points = None
-    if config.registration.enabled:
-        points = _choose(bag, "cloud", wire.CLOUDS, "topics.points", config.topics.points)
+    """The topics that the config names, and the bag's only ones of the kinds that are on by default."""
+    wants_clouds = config.registration.enabled or config.bulk_velocity.enabled or config.landmarks.path
+    sensors: dict[str, Topic] = {}
+    for name, spec in INPUTS.items():
+        sought = bool(spec.default)
+        if name == "points":
+            sought = bool(wants_clouds) and config.estimator != "planar"
+        elif name == "laser":
+            sought = "points" not in sensors
+        if getattr(config.topics, name) is not None or (sought and _of_type(bag, spec.msgtypes)):
+            sensors[name] = _choose(bag, name, config)
+    config = _suited(config, sensors)
+    needed = {"mekf": "imu", "planar": "laser"}.get(config.estimator)
+    if needed and needed not in sensors:
+        _choose(bag, needed, config)
+    if sensors.keys() <= {"imu"} and config.registration.enabled:
+        _choose(bag, "points", config)
     static = [t for t in _of_type(bag, (wire.TRANSFORMS,)) if t.name.rpartition("/")[2] == "tf_static"]
-    truth = _named(_of_type(bag, (wire.ODOMETRY,)), "ground_truth")
-    return Inputs(imu, points, static, truth[0] if truth else None)
+    truth = _named(_of_type(bag, (ODOMETRY,)), "ground_truth")
+    if truth and truth[0] in sensors.values():
+        raise InputError("/ground_truth only scores a run, and is never fused. Name another topics.odometry.")
+    return Inputs(sensors, static, truth[0] if truth else None, config)
+
+
+def _suited(config: Config, sensors: dict[str, Topic]) -> Config:
+    changes: dict[str, object] = {}
+    if "points" not in sensors and (sensors.keys() - {"imu"} or config.drag.enabled):
+        for section in ("registration", "bulk_velocity"):
+            changes[section] = getattr(config, section).model_copy(update={"enabled": False})
+    if "laser" in sensors:
+        changes["topics"] = config.topics.model_copy(update={"laser": sensors["laser"].name})
+        if "imu" not in sensors and config.estimator == "mekf":
+            changes["estimator"] = "planar"
+    return config.model_copy(update=changes)
 
 
 def _of_type(bag: Bag, msgtypes: Collection[str]) -> list[Topic]:
@@ -36,8 +73,10 @@ def _named(topics: list[Topic], name: str) -> list[Topic]:
     return [topic for topic in topics if topic.name.strip("/") == name.strip("/")]
 
 
-def _choose(bag: Bag, kind: str, msgtypes: tuple[str, ...], key: str, name: str | None) -> Topic:
-    found = _of_type(bag, msgtypes)
+def _choose(bag: Bag, sensor: str, config: Config) -> Topic:
+    """The one topic of this sensor, or else an error that says what the bag holds."""
+    msgtypes, kind, key = INPUTS[sensor].msgtypes, _WORDS.get(sensor, sensor), f"topics.{sensor}"
+    found, name = _of_type(bag, msgtypes), getattr(config.topics, sensor)
     if name is not None:
         found = _named(found, name)
     if len(found) == 1:

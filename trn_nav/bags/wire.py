@@ -15,20 +15,23 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
 from trn_nav.frontends.cloud_layout import LIVOX_POINT
+from trn_nav.frontends.inputs import BEAMS, CLOUDS, IMU, LIVOX, ODOMETRY, POINT_CLOUD, RANGE, SIGHTINGS  # noqa: F401
 
-IMU = "sensor_msgs/msg/Imu"
-POINT_CLOUD = "sensor_msgs/msg/PointCloud2"
-ODOMETRY = "nav_msgs/msg/Odometry"
 TRANSFORMS = "tf2_msgs/msg/TFMessage"
-LIVOX = tuple(
-    f"{package}/msg/CustomMsg" for package in ("livox_ros_driver2", "livox_ros_driver", "livox_interfaces")
-)
-CLOUDS = (POINT_CLOUD, *LIVOX)
+# The fields of msg/*.msg, for where that folder is not installed. A test holds the two together.
+OWN_TYPES = {
+    BEAMS: "std_msgs/Header header\ngeometry_msgs/Vector3[] directions\nfloat64[] ranges\n"
+    "float64[] range_rates\nbool[] range_valid\nbool[] rate_valid",
+    SIGHTINGS: "std_msgs/Header header\nfloat64[] positions\nfloat64[] offsets\nfloat64[] range_rates\n"
+    "float64[] rate_sigmas\nint64[] ids",
+}
 
 
 @cache
-def _typestore(ros1: bool) -> Typestore:
-    store = get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_HUMBLE)
+def typestore(kind: Stores) -> Typestore:
+    store = get_typestore(kind)
+    for name, fields in OWN_TYPES.items():
+        store.register(get_types_from_msg(fields, name))
     if TRANSFORMS not in store.types:
         store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", TRANSFORMS))
     return store
@@ -39,11 +42,20 @@ def deserialize(data: bytes, msgtype: str, ros1: bool) -> Any | None:
     try:
         if msgtype in LIVOX:
             return _livox(data, ros1)
-        store = _typestore(ros1)
         view = memoryview(data)
+        # After Humble, Range gained a variance. Old messages end four bytes too soon for it.
+        if msgtype == RANGE and not ros1:
+            view = memoryview(bytes(data) + bytes(4))[: _range_size(data)]
+        store = typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_JAZZY)
         return store.deserialize_ros1(view, msgtype) if ros1 else store.deserialize_cdr(view, msgtype)
     except (SerdeError, struct.error, ValueError, TypeError, IndexError, AssertionError):
         return None
+
+
+def _range_size(data: bytes) -> int:
+    """With its variance: the preamble and stamp, the frame's name, a byte, padding, and five floats."""
+    (length,) = struct.unpack_from("<I" if data[1] & 1 else ">I", data, 12)
+    return -(-(16 + length + 1) // 4) * 4 + 20
 
 
 def _livox(data: bytes, ros1: bool) -> Any:

@@ -10,21 +10,19 @@ from typing import Any, Literal
 import numpy as np
 import yaml
 from rosbags import interfaces, rosbag1, rosbag2
-from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+from rosbags.typesys import Stores
 
+from trn_nav.bags.wire import TRANSFORMS, typestore
 from trn_nav.errors import InputError
+from trn_nav.frontends.laser.scans import LaserScan
 from trn_nav.geometry.rotations import Array
-from trn_nav.records import SECOND, Beams, ImuReading, Scan, StaticTransform
+from trn_nav.measurements.altimeter import Altitude
+from trn_nav.measurements.odometry import OdometryPose
+from trn_nav.records import SECOND, Beams, ImuReading, Scan, Sightings, StaticTransform
+from trn_nav.simulation.multirotor_messages import ODOMETRY_FRAME, odometry_message, range_message
 
 Storage = Literal["mcap", "sqlite3", "ros1"]
 
-TF_MESSAGE = "tf2_msgs/msg/TFMessage"
-BEAMS_FIELDS = """std_msgs/Header header
-geometry_msgs/Vector3[] directions
-float64[] ranges
-float64[] range_rates
-bool[] range_valid
-bool[] rate_valid"""
 MARK = "trn_nav_format_version"  # in a ROS 2 bag's custom data: this module wrote it, and may replace it
 UNLIMITED = interfaces.QosTime(0, 0)
 LATCHED = interfaces.Qos(
@@ -50,7 +48,7 @@ class Odometry:
 
 
 def write_bag(path: str | Path, rows: Iterable[tuple[int, str, Any]], storage: Storage = "mcap") -> None:
-    """Write rows (arrival, topic, record): an ImuReading, Scan, Beams, Odometry or list of StaticTransform.
+    """Write rows (arrival, topic, record): a sensor's record, an Odometry or a list of StaticTransform.
 
     `path` may be new, an empty folder, or a ROS 2 bag that this function wrote. Anything else is refused.
     """
@@ -64,7 +62,7 @@ def write_bag(path: str | Path, rows: Iterable[tuple[int, str, Any]], storage: S
                 kind = message.__msgtype__
                 if topic not in connections:
                     latch = {"latching": 1} if messages.ros1 else {"offered_qos_profiles": [LATCHED]}
-                    options = latch if kind == TF_MESSAGE else {}
+                    options = latch if kind == TRANSFORMS else {}
                     connections[topic] = bag.add_connection(topic, kind, typestore=messages.store, **options)
                 bag.write(connections[topic], arrival, serialize(message, kind))
     except OSError as error:
@@ -122,10 +120,7 @@ class _Messages:
 
     def __init__(self, ros1: bool) -> None:
         self.ros1 = ros1
-        self.store = get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_JAZZY)
-        if TF_MESSAGE not in self.store.types:
-            self.store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", TF_MESSAGE))
-        self.store.register(get_types_from_msg(BEAMS_FIELDS, "trn_nav/msg/Beams"))
+        self.store = typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_JAZZY)
 
     def of(self, record: Any, arrival: int) -> Any:
         match record:
@@ -135,6 +130,15 @@ class _Messages:
                 return self._cloud(record)
             case Beams():
                 return self._beams(record)
+            case Sightings():
+                return self._sightings(record)
+            case OdometryPose():
+                header = self._header(record.stamp, ODOMETRY_FRAME)
+                return odometry_message(self.store.types, header, record)
+            case Altitude():
+                return range_message(self.store.types, self._header(record.stamp, record.frame), record)
+            case LaserScan():
+                return self._laser(record)
             case Odometry():
                 return self._odometry(record)
             case [StaticTransform(), *_]:
@@ -186,6 +190,17 @@ class _Messages:
         return self._new(
             "trn_nav/Beams", header, [self._geometry("Vector3", d) for d in directions], *readings
         )
+
+    def _sightings(self, seen: Sightings) -> Any:
+        arrays = seen.positions.ravel(), seen.offsets, seen.range_rates, seen.rate_sigmas, seen.ids
+        return self._new("trn_nav/Sightings", self._header(seen.stamp, seen.frame), *arrays)
+
+    def _laser(self, scan: LaserScan) -> Any:
+        last, ranges = len(scan.ranges) - 1, scan.ranges.astype(np.float32)
+        angles = scan.angle_min, scan.angle_min + last * scan.angle_increment, scan.angle_increment
+        limits = scan.time_increment, 0.0, scan.range_min, scan.range_max
+        header = self._header(scan.stamp, scan.frame)
+        return self._new("sensor_msgs/LaserScan", header, *angles, *limits, ranges, ranges[:0])
 
     def _odometry(self, state: Odometry) -> Any:
         pose = self._geometry("Point", state.pose[:3]), self._geometry("Quaternion", state.pose[3:])

@@ -22,6 +22,9 @@ class Topics(Section):
     beams: str | None = Field(
         default=None, description="`trn_nav/Beams` topic. Unset: the bag's only one, or `beams` live."
     )
+    sightings: str | None = Field(
+        default=None, description="`trn_nav/Sightings` topic. Unset: the bag's only one, or `sightings` live."
+    )
     odometry: str | None = Field(
         default=None, description="A `nav_msgs/Odometry` from a camera or wheels. Unset: none is fused."
     )
@@ -167,7 +170,9 @@ class Config(Section):
     frames: Frames = Frames()
     mounts: Mounts = Mounts()
     clock: Clock = Clock()
-    estimator: Literal["mekf", "variational"] = Field(default="mekf", description="The estimator.")
+    estimator: Literal["mekf", "variational", "planar"] = Field(
+        default="mekf", description="The estimator. A bag with a 2D laser and no IMU gets `planar` by itself."
+    )
     world: World = World()
     initial: Initial = Initial()
     imu: Imu = Imu()

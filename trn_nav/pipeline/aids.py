@@ -7,7 +7,17 @@ from typing import Any
 from trn_nav.config.schema import Config
 from trn_nav.filter.state import Estimate
 from trn_nav.geometry.pose import Pose
-from trn_nav.measurements import beams, landmarks, scan_pose, velocity, velocity_trust
+from trn_nav.measurements import (
+    altimeter,
+    beams,
+    landmarks,
+    laser,
+    map_fix,
+    odometry,
+    scan_pose,
+    velocity,
+    velocity_trust,
+)
 from trn_nav.records import Beams, BulkVelocity, Registration, Sightings
 
 
@@ -27,4 +37,8 @@ AIDS: dict[type, Aid] = {
     BulkVelocity: Aid(velocity.SOURCE, "points", velocity.fuse, advice=velocity_trust.ADVICE),
     Sightings: Aid(landmarks.SOURCE, "points", landmarks.fuse, landmarks.load, landmarks.ADVICE),
     Beams: Aid(beams.SOURCE, "beams", beams.fuse),
+    odometry.OdometryPose: Aid(odometry.SOURCE, "odometry", odometry.fuse, advice=odometry.ADVICE),
+    altimeter.Altitude: Aid(altimeter.SOURCE, "altimeter", altimeter.fuse, advice=altimeter.ADVICE),
+    laser.LaserMatch: Aid(laser.SOURCE, "laser", laser.fuse),
+    map_fix.MapFix: Aid(map_fix.SOURCE, "points", map_fix.fuse),
 }

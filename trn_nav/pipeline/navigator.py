@@ -1,22 +1,26 @@
 """The MEKF stage: samples and measurements in, states and keyframes out."""
 
 from collections import deque
+from dataclasses import fields
 from functools import partial
 from typing import Any
 
 from trn_nav.config.schema import Config
 from trn_nav.filter.timeline import Event
-from trn_nav.measurements import scan_pose
+from trn_nav.measurements import landmarks, scan_pose
 from trn_nav.pipeline import prediction, start
 from trn_nav.pipeline.aids import AIDS
 from trn_nav.pipeline.mounts import Mounts
 from trn_nav.pipeline.run import Run
+from trn_nav.pipeline.variational_start import find_start
 from trn_nav.records import (
     SECOND,
     ImuSample,
+    LiveState,
     NavState,
     PredictionRequest,
     Registration,
+    Sightings,
     StartHint,
     StaticTransform,
     Update,
@@ -24,8 +28,10 @@ from trn_nav.records import (
 from trn_nav.tally import Tally
 
 _START_WINDOW = SECOND // 5  # of samples, to find the vertical
+_SIGHTING_WINDOW = SECOND  # of samples and sightings, to find a whole pose among landmarks
 _FURTHEST_AHEAD = 3 * SECOND  # data further ahead of the IMU is on another clock
 _MOST_EARLY = 1000  # measurements kept until the filter has started
+_LIVE_SPACING = SECOND // 50 - SECOND // 1000
 _OFTEN, _OFTEN_SHARE = (
     8,
     0.1,
@@ -42,11 +48,13 @@ class Navigator:
         self._config, self._tally = config, tally
         self._mounts = Mounts(config, tally)
         self._notes = {aid.source: aid.load(config) for aid in AIDS.values() if aid.load}
+        self._lost = config.landmarks.path is not None and config.initial.orientation is None
         self._early_samples: list[ImuSample] = []
         self._early_aids: deque[Any] = deque()
         self._run: Run | None = None
         self._request: PredictionRequest | None = None
         self._heard = 0  # the stamp of registration's last word
+        self._last_live = -SECOND
 
     def process(self, record: Any) -> list[Any]:
         if isinstance(record, ImuSample):
@@ -63,7 +71,7 @@ class Navigator:
             self._add_aid(record)
         if self._run is None:
             return []
-        return self._answer(self._run, wait=True) + self._counted(self._run.settle())
+        return self._answer(self._run, wait=True) + self._live(self._run) + self._counted(self._run.settle())
 
     def finish(self) -> list[Any]:
         """Answer an open request from the samples there are; with none open, settle everything."""
@@ -79,19 +87,34 @@ class Navigator:
         """The state at the newest IMU sample, given all that has arrived."""
         return self._run.latest() if self._run else None
 
+    def _live(self, run: Run) -> list[Any]:
+        """The 2D laser's stage levels and seeds its scans by these."""
+        newest = run.timeline.newest
+        if self._config.topics.laser is None or newest - self._last_live < _LIVE_SPACING:
+            return []
+        self._last_live, state = newest, run.latest()
+        return [LiveState(*(getattr(state, field.name) for field in fields(state)))]
+
     def _add_imu(self, sample: ImuSample) -> None:
         if self._run is not None:
             fault = self._run.add_imu(sample)
             self._tally.count("imu", "dropped" if fault else "fused", fault)
             return
         self._early_samples.append(sample)
-        if sample.stamp - self._early_samples[0].stamp >= _START_WINDOW:
+        if sample.stamp - self._early_samples[0].stamp >= (_SIGHTING_WINDOW if self._lost else _START_WINDOW):
             self._start()
 
     def _start(self) -> None:
         samples, self._early_samples = sorted(self._early_samples, key=lambda sample: sample.stamp), []
         gravity = start.gravity_of(self._config, samples, self._tally)
-        self._run = Run(self._config, samples, gravity, self._notes)
+        config = self._config
+        if self._lost:
+            seen = [record for record in self._early_aids if isinstance(record, Sightings)]
+            mounted = [(record, self._mounts.sensor("points", record.frame, samples[0])) for record in seen]
+            config = start.among_landmarks(
+                config, find_start(config, self._notes[landmarks.SOURCE], samples, mounted)
+            )
+        self._run = Run(config, samples, gravity, self._notes)
         for sample in samples:
             self._add_imu(sample)
         while self._early_aids:

@@ -19,6 +19,7 @@ _OTHER_GRAVITIES = {"the Moon's": 1.625, "Mars's": 3.721}
 # An IMU cannot tell rest from steady motion, nor tilt from steady acceleration. Other sensors must.
 _UNKNOWN_SPEED = 15.0  # m/s
 _STEADY_TILT, _LIVELY_TILT = 0.1, 0.35  # rad
+_LOST = 100.0  # m
 _KNOWN_TILT = 0.02  # rad
 
 
@@ -56,6 +57,24 @@ def process_model(config: Config, gravity: float) -> ProcessModel:
     if given.planet is not None:
         world = rotating_planet(PLANETS[given.planet], np.radians(given.latitude), given.gravity)
     return ProcessModel(world, config.imu.gyro_bias_walk, config.imu.accel_bias_walk)
+
+
+def among_landmarks(config: Config, found: Pose | None) -> Config:
+    """The start in the landmarks' frame, where no attitude was given. The sigmas are wide, since the
+    sightings that found it are yet to be fused. Where they found none, later ones must."""
+    start: dict[str, object] = {
+        "position_sigma": max(config.initial.position_sigma, _LOST),
+        "heading_sigma": 1.8,
+    }
+    if found is not None:
+        vector = tuple(found.to_vector().tolist())
+        start = {
+            "position": vector[:3],
+            "orientation": vector[3:],
+            "position_sigma": 1.0,
+            "orientation_sigma": 0.1,
+        }
+    return config.model_copy(update={"initial": config.initial.model_copy(update=start)})
 
 
 def first_estimate(config: Config, samples: list[ImuSample]) -> Estimate:

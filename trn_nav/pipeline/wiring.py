@@ -6,34 +6,33 @@ from time import perf_counter
 from typing import Any
 
 from trn_nav.config.schema import Config
-from trn_nav.frontends.doppler.bulk_velocity import BulkVelocityStage
-from trn_nav.frontends.imu import ImuIngest
-from trn_nav.frontends.landmarks import LandmarkDetector
-from trn_nav.frontends.registration.stage import ScanRegistration
-from trn_nav.pipeline.navigator import Navigator
-from trn_nav.records import Keyframe, NavState, RegisteredScan, Stage, Update
+from trn_nav.pipeline.restart import Restartable
+from trn_nav.pipeline.stages import stages_for
+from trn_nav.records import Keyframe, NavState, RegisteredScan, Update
 from trn_nav.tally import Tally
 
-OUTPUTS = (NavState, Keyframe, Update, RegisteredScan)
+OUTPUTS = frozenset((NavState, Keyframe, Update, RegisteredScan))
 
 
 class Pipeline:
-    """Deterministic: the same records in the same order give the same bits."""
+    """Deterministic: the same records in the same order give the same bits.
 
-    def __init__(self, config: Config) -> None:
+    Without `graph`, the pose graph is left out. Nothing else depends on it.
+    """
+
+    def __init__(self, config: Config, graph: bool = False) -> None:
         self.tally = Tally()
-        self._stages: dict[str, Stage] = {"imu": ImuIngest(config, self.tally)}
-        if config.bulk_velocity.enabled:
-            self._stages["bulk_velocity"] = BulkVelocityStage(config, self.tally)
-        if config.landmarks.path:
-            self._stages["landmarks"] = LandmarkDetector(config, self.tally)
-        if config.registration.enabled:
-            self._stages["registration"] = ScanRegistration(config, self.tally)
-        self._stages["filter"] = Navigator(config, self.tally)
-        self._routes: defaultdict[type, list[tuple[str, Stage]]] = defaultdict(list)
+        specs = [spec for spec in stages_for(config) if graph or spec.name != "pose_graph"]
+        self._stages = {spec.job: Restartable(spec.build, config, self.tally, spec.clock) for spec in specs}
+        self._routes: defaultdict[type, list[tuple[str, Restartable]]] = defaultdict(list)
         for name, stage in self._stages.items():
             for kind in stage.takes:
                 self._routes[kind].append((name, stage))
+
+    @property
+    def graph(self) -> Any:
+        """The pose-graph stage, or None."""
+        return self._stages["pose_graph"].stage if "pose_graph" in self._stages else None
 
     def push(self, record: Any) -> list[Any]:
         """Take one sensor record, and return the outputs that follow from it."""
@@ -43,7 +42,7 @@ class Pipeline:
         """Drain the stages in order. Each may wake another, so start again until all are quiet."""
         outputs: list[Any] = []
         while records := next(
-            filter(None, (self._timed(n, s.finish) for n, s in self._stages.items())), None
+            filter(None, (self._timed(name, stage.finish) for name, stage in self._stages.items())), None
         ):
             outputs += self._deliver(records)
         return outputs
@@ -52,7 +51,7 @@ class Pipeline:
         queue, outputs = deque(records), []
         while queue:
             record = queue.popleft()
-            if isinstance(record, OUTPUTS):
+            if type(record) in OUTPUTS:
                 outputs.append(record)
             for name, stage in self._routes[type(record)]:
                 queue += self._timed(name, stage.process, record)

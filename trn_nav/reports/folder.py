@@ -13,6 +13,7 @@ class ResultFolder:
 
     `names` are the only files of `path` that are ever touched. The last one vouches for the others: it is the
     first to leave and the last to come, so not even a power cut puts it beside another run's files.
+    A name that this run does not write leaves with the rest of the earlier result.
     """
 
     def __init__(self, path: Path, names: Sequence[str]) -> None:
@@ -26,12 +27,13 @@ class ResultFolder:
 
     def publish(self) -> None:
         self._refuse_folders()
-        for name in self._names:
+        written = [name for name in self._names if (self.draft / name).exists()]
+        for name in written:
             with (self.draft / name).open("rb+") as file:
                 os.fsync(file.fileno())  # A network or full disk may refuse the data only now.
         earlier = [name for name in reversed(self._names) if os.path.lexists(self.path / name)]
         moves = [(self.path / name, self.draft / f"earlier-{name}") for name in earlier]
-        moves += [(self.draft / name, self.path / name) for name in self._names]
+        moves += [(self.draft / name, self.path / name) for name in written]
         try:
             for source, target in moves:
                 source.replace(target)

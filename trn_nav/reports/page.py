@@ -41,7 +41,9 @@ def render_page(summary: Summary, history: History, comparison: Comparison | Non
         _errors(summary["errors"], plots.errors(comparison)) if comparison else "",
         _section(
             "Uncertainty", "In the world's axes, past keyframes included.", _charts(plots.sigmas()), _XYZ
-        ),
+        )
+        if summary["trajectory"]["final_position_sigma"]
+        else "",
         _inputs(summary),
         *(_updates(name, updates, plots) for name, updates in summary["updates"].items()),
         _section(
@@ -71,9 +73,11 @@ def _headline(summary: Summary) -> str:
         tiles += [
             (f"{figure(errors['aligned_rms'])} m", "RMS error, rigidly aligned"),
             (f"{figure(errors['position_final'])} m", "final error"),
-            (f"{min(errors['within_3_sigma'].values()):.1%}", "within 3 sigma, worst axis"),
         ]
-    tiles.append((f"{figure(math.hypot(*path['final_position_sigma']))} m", "final position sigma"))
+        if within := errors["within_3_sigma"]:
+            tiles.append((f"{min(within.values()):.1%}", "within 3 sigma, worst axis"))
+    if sigma := path["final_position_sigma"]:
+        tiles.append((f"{figure(math.hypot(*sigma))} m", "final position sigma"))
     if pace:
         tiles.append((f"{figure(pace)} ms", "per scan"))
     return (
@@ -90,7 +94,7 @@ def _errors(errors: Summary, charts: list[str]) -> str:
     within = errors["within_3_sigma"]
     table = _table(["Axis", *within], [["Within 3 sigma", *(f"{share:.1%}" for share in within.values())]])
     key = {"estimate": "estimate minus truth", "band": "3 sigma"}
-    return _section("Errors", f"{note}{velocity}.", _charts(charts) + table, key)
+    return _section("Errors", f"{note}{velocity}.", _charts(charts) + (table if within else ""), key)
 
 
 def _inputs(summary: Summary) -> str:

@@ -28,7 +28,7 @@ class Plots:
         times = comparison.times - self._start
         for n, (errors, sigmas) in enumerate(zip(comparison.errors.T, comparison.sigmas.T, strict=True)):
             name, unit, scale = _QUANTITIES[n // 3]
-            errors, bounds = scale * errors, 3 * scale * sigmas
+            errors, bounds = scale * errors, 3 * scale * np.nan_to_num(sigmas)
             # A wide start would flatten the rest, so the first twentieth may leave the chart.
             settled = len(times) // 20
             reach = np.maximum(np.abs(errors), bounds)[settled:]

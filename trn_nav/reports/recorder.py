@@ -11,12 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from trn_nav.backend.stage import PoseGraphStage
 from trn_nav.bags.truth import Truth
 from trn_nav.config.schema import Config
 from trn_nav.errors import InputError
 from trn_nav.records import SECOND, Keyframe, NavState, RegisteredScan, Update
 from trn_nav.reports.folder import ResultFolder
-from trn_nav.reports.history import STATE_COLUMNS, Spool, state_row
+from trn_nav.reports.graph_files import GRAPH_FILES, write_graph_files
+from trn_nav.reports.history import ACCEL_BIAS, STATE_COLUMNS, Spool, state_row
 from trn_nav.reports.page import render_page
 from trn_nav.reports.scoring import compare
 from trn_nav.reports.summary import summarise
@@ -24,7 +26,7 @@ from trn_nav.reports.thinned_map import ThinnedMap, write_ply
 from trn_nav.reports.wording import input_line
 from trn_nav.tally import Tally
 
-FILES = ("trajectory.tum", "states.csv", "map.ply", "report.html", "summary.json")
+FILES = ("trajectory.tum", "states.csv", "map.ply", *GRAPH_FILES, "report.html", "summary.json")
 _POSE = " ".join(["%.6f"] * 3 + ["%.9f"] * 4)
 _REST = ",".join(["%.6f"] * 3 + ["%.6g"] * 15)
 
@@ -70,7 +72,7 @@ class Recorder:
             else:
                 self._map.add(record)
 
-    def finish(self, tally: Tally) -> dict[str, Any]:
+    def finish(self, tally: Tally, graph: PoseGraphStage | None = None) -> dict[str, Any]:
         """Score the run, put its files in place and return its summary."""
         draft, initial = self._folder.draft, self._config.initial
         with self._writing():
@@ -82,6 +84,9 @@ class Recorder:
             if self._started is None or not len(history.states):
                 raise InputError(_why_no_state(tally))
             start_given = initial.orientation is not None and "position" in initial.model_fields_set
+            start_given |= bool(
+                self._config.map.path or self._config.landmarks.path
+            )  # their frame is truth's
             comparison = compare(history.states, history.truth, start_given)
             if len(history.truth) and comparison is None:
                 tally.warn(
@@ -91,6 +96,8 @@ class Recorder:
             summary = summarise(self._source, self._config, tally, history, comparison, wall)
             points = self._map.points()
             write_ply(draft / "map.ply", points)
+            if graph is not None and len(graph.graph.chain):
+                write_graph_files(graph, draft, draft / FILES[0])
             page = render_page(summary, history, comparison, points)
             (draft / "report.html").write_text(page, encoding="utf-8", errors="replace")
             (draft / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
@@ -99,7 +106,7 @@ class Recorder:
 
     def _add_state(self, state: NavState) -> None:
         row = state_row(state)
-        if not np.isfinite(row).all():
+        if not np.isfinite(row[: ACCEL_BIAS.stop]).all():  # an estimator with no covariance has NaN sigmas
             self._lost += 1
             return
         seconds, nanoseconds = divmod(abs(state.stamp), SECOND)

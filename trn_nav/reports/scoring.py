@@ -30,6 +30,7 @@ class Comparison:
         """The `errors` of summary.json."""
         position, attitude = self.errors[:, :3], self.errors[:, 3:6]
         inside = (np.abs(self.errors) <= 3 * self.sigmas + 1e-9).mean(axis=0)
+        stated = np.isfinite(self.sigmas).all()
         return {
             "frame": "given" if self.start_given else "anchored",
             "states": len(self.times),
@@ -38,7 +39,7 @@ class Comparison:
             "position_final": _rms(position[-1:]),
             "attitude_rms": _rms(attitude),
             "velocity_rms": _rms(self.errors[:, 6:]) if len(inside) > 6 else None,
-            "within_3_sigma": dict(zip(AXES, inside.tolist(), strict=False)),
+            "within_3_sigma": dict(zip(AXES, inside.tolist(), strict=False)) if stated else {},
         }
 
 

@@ -20,6 +20,7 @@ def summarise(
     source: str, config: Config, tally: Tally, history: History, comparison: Comparison | None, wall: float
 ) -> dict[str, Any]:
     states = history.states
+    sigma = states[-1, col.POSITION_SIGMA]
     return {
         "format_version": FORMAT_VERSION,
         "trn_nav_version": __version__,
@@ -30,7 +31,7 @@ def summarise(
             "duration": float(states[-1, col.TIME] - states[0, col.TIME]),
             "length": float(np.linalg.norm(np.diff(states[:, col.POSITION], axis=0), axis=1).sum()),
             "longest_coast": _longest_coast(history),
-            "final_position_sigma": states[-1, col.POSITION_SIGMA].tolist(),
+            "final_position_sigma": sigma.tolist() if np.isfinite(sigma).all() else None,
         },
         "inputs": tally.inputs(),
         "updates": {name: _updates(rows) for name, rows in history.updates.items()},

@@ -22,6 +22,8 @@ def figure(value: float) -> str:
 
 
 def verdict(summary: dict[str, Any]) -> Verdict:
+    if summary["trajectory"]["final_position_sigma"] is None:
+        return Verdict("doubtful", "This estimator has no covariance, so it cannot say how sure it is.")
     if all(updates["nis_per_dof"] is None for updates in summary["updates"].values()):
         return Verdict("bad", "Dead reckoning only: nothing but the IMU was fused.")
     within = summary["errors"]["within_3_sigma"] if summary["errors"] else {}
@@ -61,18 +63,20 @@ def closing_lines(summary: dict[str, Any], out: str | Path) -> list[str]:
     """What the terminal shows at the end of a run."""
     path, errors, timings = summary["trajectory"], summary["errors"], summary["timings"]
     pace = f", {figure(timings['ms_per_scan'])} ms per scan" if timings["ms_per_scan"] else ""
-    sigmas = ", ".join(map(figure, path["final_position_sigma"]))
+    sigmas = ", ".join(map(figure, path["final_position_sigma"] or ()))
+    sure = f"final sigma ({sigmas}) m" if sigmas else "no covariance"
     lines = [
         verdict(summary).text,
         *(input_line(name, counts) for name, counts in summary["inputs"].items()),
-        f"path: {figure(path['length'])} m in {figure(path['duration'])} s, final sigma ({sigmas}) m{pace}",
+        f"path: {figure(path['length'])} m in {figure(path['duration'])} s, {sure}{pace}",
     ]
     if errors:
         start = "the given start" if errors["frame"] == "given" else "the first state"
         lines += [
             f"error: {figure(errors['aligned_rms'])} m RMS after rigid alignment; from {start}, "
             f"{figure(errors['position_rms'])} m RMS and {figure(errors['position_final'])} m at the end",
-            f"within 3 sigma: {min(errors['within_3_sigma'].values()):.1%} of states on the worst axis",
         ]
+        if within := errors["within_3_sigma"]:
+            lines.append(f"within 3 sigma: {min(within.values()):.1%} of states on the worst axis")
     lines += [f"warning: {warning}" for warning in summary["warnings"]]
     return [*lines, f"Results are in {out}. Open {Path(out) / 'report.html'}"]

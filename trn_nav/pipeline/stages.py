@@ -1,0 +1,118 @@
+"""Every stage: the one table that `replay` and the nodes both follow. Records flow down it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from trn_nav.backend.records import MapCorrection
+from trn_nav.backend.stage import PoseGraphStage
+from trn_nav.config.schema import Config
+from trn_nav.frontends.doppler.bulk_velocity import BulkVelocityStage
+from trn_nav.frontends.imu import ImuIngest
+from trn_nav.frontends.landmarks import LandmarkDetector
+from trn_nav.frontends.laser.scans import LaserScan
+from trn_nav.frontends.laser.stage import LaserMatching
+from trn_nav.frontends.localisation.stage import MapLocaliser
+from trn_nav.frontends.registration.stage import ScanRegistration
+from trn_nav.measurements.laser import LaserMatch
+from trn_nav.measurements.map_fix import MapFix
+from trn_nav.pipeline.navigator import Navigator
+from trn_nav.pipeline.planar import PlanarNavigator
+from trn_nav.pipeline.variational import VariationalNavigator
+from trn_nav.records import (
+    BulkVelocity,
+    ImuReading,
+    ImuSample,
+    Keyframe,
+    LiveState,
+    NavState,
+    Prediction,
+    PredictionRequest,
+    RegisteredScan,
+    Registration,
+    Sightings,
+    Stage,
+    StartHint,
+    Update,
+)
+from trn_nav.tally import Tally
+
+
+@dataclass(frozen=True, slots=True)
+class StageSpec:
+    name: str  # its node's
+    job: str  # what its time is tallied under. The three estimators share "filter", and have `latest()`.
+    build: Callable[[Config, Tally], Stage]
+    gives: tuple[type, ...]
+    needed: Callable[[Config], bool]
+    clock: tuple[type, str] | None = (
+        None  # the record whose stamps are the run's clock, and its name in counts
+    )
+
+
+def _mekf(config: Config) -> bool:
+    return config.estimator == "mekf"
+
+
+def _registers(config: Config) -> bool:
+    return _mekf(config) and config.registration.enabled
+
+
+STAGES = (
+    StageSpec(
+        "imu_ingest", "imu", ImuIngest, (ImuSample,), lambda c: c.estimator != "planar", (ImuReading, "imu")
+    ),
+    StageSpec(
+        "bulk_velocity",
+        "bulk_velocity",
+        BulkVelocityStage,
+        (BulkVelocity,),
+        lambda c: c.bulk_velocity.enabled and c.estimator != "planar",
+    ),
+    StageSpec(
+        "landmarks",
+        "landmarks",
+        LandmarkDetector,
+        (Sightings,),
+        lambda c: c.landmarks.path is not None and c.estimator != "planar",
+    ),
+    StageSpec(
+        "registration",
+        "registration",
+        ScanRegistration,
+        (PredictionRequest, StartHint, Registration, RegisteredScan),
+        _registers,
+    ),
+    StageSpec(
+        "laser",
+        "laser",
+        lambda c, tally: LaserMatching(c, tally, leads=not c.registration.enabled),
+        (LaserMatch, RegisteredScan),
+        lambda c: _mekf(c) and c.topics.laser is not None,
+    ),
+    StageSpec(
+        "localisation", "localisation", MapLocaliser, (MapFix,), lambda c: _registers(c) and bool(c.map.path)
+    ),
+    StageSpec("mekf", "filter", Navigator, (Prediction, LiveState, NavState, Keyframe, Update), _mekf),
+    StageSpec(
+        "variational",
+        "filter",
+        VariationalNavigator,
+        (NavState, Update),
+        lambda c: c.estimator == "variational",
+    ),
+    StageSpec(
+        "planar",
+        "filter",
+        PlanarNavigator,
+        (NavState, Keyframe, Update, RegisteredScan),
+        lambda c: c.estimator == "planar",
+        (LaserScan, "laser"),
+    ),
+    StageSpec(
+        "pose_graph", "pose_graph", PoseGraphStage, (MapCorrection,), lambda c: c.estimator != "variational"
+    ),
+)
+
+
+def stages_for(config: Config) -> list[StageSpec]:
+    return [spec for spec in STAGES if spec.needed(config)]
