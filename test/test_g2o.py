@@ -66,7 +66,7 @@ def test_a_file_as_people_save_it_reads_like_the_clean_one(tmp_path, text, encod
         (EDGE.format(0, 7), "line 9: there is no vertex 7"),
         (EDGE.format(2, 2), "line 9: the edge joins vertex 2 to itself"),
         ("EDGE_SE2 0 2 1 0 0 1 5 0 1 0 1", "line 9: the information matrix"),
-        ("# trn_nav pose graph, format_version 2", "line 9: format version 2 is newer"),
+        ("# trn_nav pose graph, format_version 2", "format version 2, which is too new"),
         ("VERTEX_SE2 8 0 0 0\nVERTEX_SE2 9 0 0 0\n" + EDGE.format(8, 9), "2 pieces.* vertex 0 to vertex 8"),
     ],
 )
@@ -100,7 +100,8 @@ def test_a_fixed_vertex_stays_where_it_is(tmp_path):
     result = optimize(read(tmp_path, SQUARE + "FIX 2\n"))
     np.testing.assert_allclose(result.graph.poses[2], [1, 1.2, 3.1], atol=1e-9)
     assert result.errors[1] < 1e-6
-    assert "\nFIX 2\n" in g2o_text(result.graph)
+    assert read(tmp_path, g2o_text(result.graph)).fixed == [2]
+    assert gtsam.readG2o(str(tmp_path / "in.g2o"), False)[0].size() == 4
 
 
 def test_a_lone_true_loop_is_kept_however_far_the_drift():

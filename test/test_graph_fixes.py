@@ -111,7 +111,7 @@ def test_fixes_find_the_heading_and_the_drift_despite_outliers():
     stage, tally, end = drive(60, 5.0, antenna_fixes(wild))
     assert np.linalg.norm(end.p - MAP.apply(np.array([300.0, 0.0, 0.0]))) < 1.0  # the odometry is 9 m off
     assert heading(end.R) == pytest.approx(2.8, abs=0.02)
-    assert np.linalg.norm(stage.graph.pose(0).p - MAP.p) < 1.0
+    assert np.linalg.norm(stage.graph.pose(0).p - MAP.p) < 1.5  # where the fixes are worst
     assert tally.counts["fix"]["fused"] >= 50 and tally.counts["fix"]["rejected"] >= 6
 
 

@@ -4,7 +4,8 @@ An edge between vertices that are neighbours by id is odometry, and is believed.
 
 1. A kernel that lets go of large residuals finds the poses that most loops agree on.
 2. Plain least squares runs on the loops that fit those, so that a clean graph gets its exact optimum.
-3. A loop that was left out comes back if the graph could bend to it within its own uncertainty.
+3. A loop that was left out comes back if the graph could bend to it within its own uncertainty, and
+   one that fits only by straining the rest goes.
 
 Files often understate their information many times over, so misfits are judged against the graph's own.
 """
@@ -14,20 +15,17 @@ from typing import Any
 
 import gtsam
 import numpy as np
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
 
-from trn_nav.backend.factors import gaussian, pose3, solved_poses
 from trn_nav.backend.g2o import StoredGraph
-from trn_nav.errors import InputError
+from trn_nav.backend.problem import Problem, check_connected, spanning_edges
 from trn_nav.filter.update import gate_limit
-from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array
 
 _GATE = 1e-6  # the chance of leaving out a true loop
 _ROBUST_ROUNDS, _MOST_ROUNDS, _MOST_ASKED = 4, 30, 100
 _LEAST_REDUNDANCY = 10  # loops, to tell the scale of the noise from
 _TAILS = 30.0  # real misfits have heavy tails: so many times the measured variance is still believed
+_NONE = np.zeros(0, int)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -40,8 +38,8 @@ class Result:
 
 def optimize(graph: StoredGraph) -> Result:
     """Raises InputError if the graph is in pieces."""
-    _check_connected(graph)
-    problem, loops = _Problem(graph), np.abs(np.diff(graph.ends)[:, 0]) > 1
+    check_connected(graph)
+    problem, loops = Problem(graph), np.abs(np.diff(graph.ends)[:, 0]) > 1
     values = first = problem.first_guess(loops)
     believed, gate = ~loops, gate_limit(problem.freedoms, _GATE)
     if loops.any():
@@ -54,13 +52,17 @@ def optimize(graph: StoredGraph) -> Result:
             values = problem.solve(values, problem.softened(loops, width), 1e-3)
         misfits = problem.misfits(values)
         believed |= misfits < gate
-        believed[_spanning_edges(graph, np.where(believed, 0.0, misfits))] = True
+        believed[spanning_edges(graph, np.where(believed, 0.0, misfits))] = True
+    expelled = np.zeros_like(loops)
     for _ in range(_MOST_ROUNDS):
         values = problem.solve(values, problem.chosen(believed), 1e-7)
-        returning = _returning(problem, values, believed, gate)
-        if not len(returning):
+        review = _Review(problem, values, believed, gate)
+        if len(edges := review.straining(believed & loops)):
+            believed[edges], expelled[edges] = False, True
+        elif len(edges := review.returning(~believed & ~expelled)):
+            believed[edges] = True
+        else:
             break
-        believed[returning] = True
     else:
         values = problem.solve(values, problem.chosen(believed), 1e-7)
     before, after = (0.5 * float(problem.misfits(v)[believed].sum()) for v in (first, values))
@@ -74,130 +76,51 @@ def optimize(graph: StoredGraph) -> Result:
     return Result(kept, believed, int(loops.sum()), (before, after))
 
 
-class _Problem:
-    """A graph as GTSAM's objects. Keys are rows."""
+class _Review:
+    """Second thoughts about loops, at the optimum of those believed."""
 
-    def __init__(self, graph: StoredGraph) -> None:
-        self.graph, self._flat = graph, graph.poses.shape[1] == 3
-        self.freedoms = graph.information.shape[1]
-        self._between = gtsam.BetweenFactorPose2 if self._flat else gtsam.BetweenFactorPose3
-        self.factors = [
-            self._between(a, b, self._pose(row), gaussian(information))
-            for (a, b), row, information in zip(
-                graph.ends.tolist(), graph.measurements, graph.information, strict=True
+    def __init__(self, problem: Problem, values: Any, believed: Array, gate: float) -> None:
+        self._problem, self._values, self._believed = problem, values, believed
+        self._misfits = problem.misfits(values)
+        redundancy = int(believed.sum()) - len(problem.graph.ids) + 1
+        variance = 1.0 / 3.0
+        if redundancy >= _LEAST_REDUNDANCY:
+            variance = self._misfits[believed].sum() / (redundancy * problem.freedoms)
+        self._gate = gate * max(1.0, 3.0 * variance)
+        self._bend = gate * min(max(1.0, variance), _TAILS * variance)
+
+    def straining(self, edges: Array) -> Array:
+        """If some edge fits badly: the one among these that costs the graph most, if that is too much."""
+        if self._misfits[self._believed].max(initial=0.0) < self._gate:
+            return _NONE
+        asked = np.flatnonzero(edges)[np.argsort(-self._misfits[edges])[:_MOST_ASKED]]
+        costs = self._costs(asked, -1.0)
+        return asked[[costs.argmax()]] if (costs > self._gate).any() else _NONE
+
+    def returning(self, edges: Array) -> Array:
+        """Those among these that now fit; failing that, the one to which the graph bends most readily."""
+        fitting = np.flatnonzero(edges & (self._misfits < self._gate))
+        if len(fitting):
+            return fitting
+        asked = np.flatnonzero(edges)[np.argsort(self._misfits[edges])[:_MOST_ASKED]]
+        costs = self._costs(asked, 1.0)
+        return asked[[costs.argmin()]] if (costs < self._bend).any() else _NONE
+
+    def _costs(self, edges: Array, sign: float) -> Array:
+        """How much the graph's chi-square would rise with each edge added (1), or fall with it gone (-1)."""
+        if not len(edges):
+            return _NONE
+        problem, costs = self._problem, []
+        try:
+            marginals = gtsam.Marginals(
+                problem.held(self._values, problem.chosen(self._believed)), self._values
             )
-        ]
-        self._held = graph.fixed or [0]
-
-    def first_guess(self, loops: Array) -> Any:
-        """The file's poses, unless it has none or they ignore its odometry: then that, composed."""
-        graph, values = self.graph, gtsam.Values()
-        given = bool(np.isfinite(graph.poses).all())
-        if given:
-            for key, row in enumerate(graph.poses):
-                values.insert(key, self._pose(row))
-            unset = len(np.unique(graph.poses, axis=0)) <= len(graph.poses) // 2
-            if len(self._held) > 1 or not unset:
-                return values
-        root, tree = self._held[0], _spanning_edges(graph, loops.astype(float))
-        steps = {}
-        for edge in tree.tolist():
-            (a, b), step = graph.ends[edge].tolist(), self.factors[edge].measured()
-            steps[a, b], steps[b, a] = step, step.inverse()
-        order, parents = breadth_first_order(_adjacency(graph, tree), root, directed=False)
-        poses = {
-            root: self._pose(graph.poses[root]) if given else (gtsam.Pose2 if self._flat else gtsam.Pose3)()
-        }
-        for key in order[1:].tolist():
-            poses[key] = poses[parents[key]].compose(steps[parents[key], key])
-        values.clear()
-        for key, pose in poses.items():
-            values.insert(key, pose)
-        return values
-
-    def misfits(self, values: Any) -> Array:
-        """Each edge's chi-square."""
-        return 2.0 * np.array([factor.error(values) for factor in self.factors])
-
-    def chosen(self, edges: Array) -> list[Any]:
-        return [self.factors[edge] for edge in np.flatnonzero(edges)]
-
-    def softened(self, loops: Array, width: float) -> list[Any]:
-        """All factors, with dynamic covariance scaling on the loops beyond a chi-square of `width`."""
-        kernel, robust = gtsam.noiseModel.mEstimator.DCS(width), gtsam.noiseModel.Robust.Create
-        return self.chosen(~loops) + [
-            self._between(*f.keys(), f.measured(), robust(kernel, f.noiseModel())) for f in self.chosen(loops)
-        ]
-
-    def held(self, values: Any, factors: list[Any]) -> Any:
-        graph = gtsam.NonlinearFactorGraph()
-        for factor in factors:
-            graph.add(factor)
-        for key in self._held:
-            if self._flat:
-                graph.add(gtsam.NonlinearEqualityPose2(key, values.atPose2(key)))
-            else:
-                graph.add(gtsam.NonlinearEqualityPose3(key, values.atPose3(key)))
-        return graph
-
-    def solve(self, values: Any, factors: list[Any], tolerance: float) -> Any:
-        parameters = gtsam.LevenbergMarquardtParams()
-        parameters.setRelativeErrorTol(tolerance)
-        parameters.setAbsoluteErrorTol(1e-12)
-        return gtsam.LevenbergMarquardtOptimizer(self.held(values, factors), values, parameters).optimize()
-
-    def rows(self, values: Any) -> Array:
-        if self._flat:
-            return gtsam.utilities.extractPose2(values)
-        return np.array([pose.to_vector() for pose in solved_poses(values)])
-
-    def _pose(self, row: Array) -> Any:
-        return gtsam.Pose2(*row) if self._flat else pose3(Pose.from_vector(row))
-
-
-def _returning(problem: _Problem, values: Any, believed: Array, gate: float) -> Array:
-    """The edges left out that now fit; failing those, the one to which the graph would bend most readily."""
-    misfits, out = problem.misfits(values), np.flatnonzero(~believed)
-    redundancy = int(believed.sum()) - len(problem.graph.ids) + 1
-    measured = redundancy >= _LEAST_REDUNDANCY
-    variance = misfits[believed].sum() / (redundancy * problem.freedoms) if measured else 1.0
-    fitting = out[misfits[out] < gate * max(1.0, 3.0 * variance)]
-    if len(fitting) or not len(out):
-        return fitting
-    try:
-        marginals = gtsam.Marginals(problem.held(values, problem.chosen(believed)), values)
-    except RuntimeError:  # singular: the graph has no uncertainty to ask about
-        return fitting
-    asked, costs = out[np.argsort(misfits[out])[:_MOST_ASKED]], []
-    for edge in asked.tolist():
-        factor = problem.factors[edge]
-        (A, b), keys = factor.linearize(values).jacobian(), factor.keys()
-        joint = marginals.jointMarginalCovariance(keys)
-        covariance = np.block([[joint.at(i, j) for j in keys] for i in keys])
-        costs.append(b @ np.linalg.solve(np.eye(len(b)) + A @ covariance @ A.T, b))
-    limit = gate * max(min(1.0, _TAILS * variance), 3.0 * variance if measured else 0.0)
-    return asked[[int(np.argmin(costs))]] if min(costs) < limit else fitting
-
-
-def _adjacency(graph: StoredGraph, edges: Array, weights: Array | None = None) -> Any:
-    a, b = np.sort(graph.ends[edges], axis=1).T
-    return coo_matrix(
-        (np.ones(len(a)) if weights is None else weights, (a, b)), (len(graph.ids),) * 2
-    ).tocsr()
-
-
-def _spanning_edges(graph: StoredGraph, costs: Array) -> Array:
-    """The cheapest edges that hold the graph together."""
-    order = np.argsort(costs, kind="stable")
-    _, ranks = np.unique(np.sort(graph.ends[order], axis=1), axis=0, return_index=True)
-    return order[minimum_spanning_tree(_adjacency(graph, order[ranks], ranks + 1.0)).data.astype(int) - 1]
-
-
-def _check_connected(graph: StoredGraph) -> None:
-    count, labels = connected_components(_adjacency(graph, np.arange(len(graph.ends))), directed=False)
-    if count > 1:
-        stray = graph.ids[int(np.argmax(labels != labels[0]))]
-        raise InputError(
-            f"The graph is disconnected: it is in {count:,} pieces, and no edges lead from vertex "
-            f"{graph.ids[0]} to vertex {stray}. Add an edge between the pieces, or optimise each on its own."
-        )
+        except RuntimeError:  # the graph is singular, and has no uncertainty to ask about
+            return _NONE
+        for factor in (problem.factors[edge] for edge in edges):
+            (A, b), keys = factor.linearize(self._values).jacobian(), factor.keys()
+            joint = marginals.jointMarginalCovariance(keys)
+            covariance = np.block([[joint.at(i, j) for j in keys] for i in keys])
+            spreads, axes = np.linalg.eigh(np.eye(len(b)) + sign * A @ covariance @ A.T)
+            costs.append(((b @ axes) ** 2 / np.maximum(spreads, 1e-6)).sum())
+        return np.array(costs)

@@ -8,7 +8,7 @@ import open3d
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array
 
-_registration = open3d.pipelines.registration
+_registration: Any = open3d.pipelines.registration
 _FEWEST_POINTS = 30
 
 

@@ -11,7 +11,7 @@ from trn_nav.errors import InputError
 from trn_nav.geometry.rotations import Array
 
 FORMAT_VERSION = 1
-_HEADER = "# trn_nav pose graph, format_version"
+_VERSION_LINE = "# trn_nav pose graph, format_version"
 _MOST_BYTES = 500_000_000
 # By the length of a pose: x, y, heading; or x, y, z, qx, qy, qz, qw.
 _VERTEX, _EDGE = {3: "VERTEX_SE2", 7: "VERTEX_SE3:QUAT"}, {3: "EDGE_SE2", 7: "EDGE_SE3:QUAT"}
@@ -31,22 +31,25 @@ class StoredGraph:
 
 
 def g2o_text(graph: StoredGraph) -> str:
-    """The version is a comment, which both g2o and GTSAM skip."""
+    """The version is a comment. It and FIX come last, as GTSAM reads no 2D edge after a line of either."""
     width, ids = graph.poses.shape[1], graph.ids
     rows, columns = np.triu_indices(_FREEDOMS[width])
     numbers = np.hstack((graph.measurements, graph.information[:, rows, columns]))
-    lines: list[list[object]] = [[_HEADER, FORMAT_VERSION]]
+    lines: list[list[object]] = []
     lines += [[_VERTEX[width], name, *pose] for name, pose in zip(ids, graph.poses.tolist(), strict=True)]
-    lines += [["FIX", ids[row]] for row in graph.fixed]
     lines += [
         [_EDGE[width], ids[a], ids[b], *row] for (a, b), row in zip(graph.ends, numbers.tolist(), strict=True)
     ]
+    lines += [*(["FIX", ids[row]] for row in graph.fixed), [_VERSION_LINE, FORMAT_VERSION]]
     return "".join(" ".join(map(str, line)) + "\n" for line in lines)
 
 
 def read_g2o(path: Path) -> StoredGraph:
-    reader = _Reader()
-    for number, line in enumerate(read_text(path, _MOST_BYTES).split("\n"), 1):
+    reader, text = _Reader(), read_text(path, _MOST_BYTES)
+    version = re.search(rf"{_VERSION_LINE} ([0-9]{{1,9}})", text)
+    if version and int(version[1]) > FORMAT_VERSION:
+        raise InputError(f"{path} has format version {version[1]}, which is too new. Upgrade trn_nav.")
+    for number, line in enumerate(text.split("\n"), 1):
         try:
             reader.take(number, line.lstrip("\ufeff"))
         except ValueError as error:
@@ -67,9 +70,6 @@ class _Reader:
         self._fixed: dict[int, int] = {}  # the line of each
 
     def take(self, number: int, line: str) -> None:
-        version = re.match(rf"{_HEADER} (\d+)", line)
-        if version and int(version[1]) > FORMAT_VERSION:
-            raise ValueError(f"format version {version[1]} is newer than this trn_nav reads. Upgrade it.")
         words = _words(line)
         tag = words[0].upper() if words else ""
         if tag == "FIX":
