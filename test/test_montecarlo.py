@@ -1,5 +1,6 @@
 """Campaigns: their statistics on made-up estimates, their failures, and real runs on real workers."""
 
+import ctypes
 import json
 import os
 import re
@@ -21,6 +22,7 @@ from trn_nav.campaign.page import render_page
 from trn_nav.campaign.plan import Plan, make_plan, with_drawn_start
 from trn_nav.campaign.trial import Trial, epochs, fly, score
 from trn_nav.campaign.workers import Failure, map_runs
+from trn_nav.cli.montecarlo import insistent_interrupts
 from trn_nav.errors import InputError
 from trn_nav.geometry.pose import Pose
 from trn_nav.records import NavState, Update
@@ -167,6 +169,29 @@ def test_results_come_in_the_order_of_the_seeds():
     results = list(map_runs(time.sleep, [0.3, -1, 0, -1], 2))
     assert [isinstance(result, Failure) for result in results] == [False, True, False, True]
     assert not active_children()
+
+
+def interrupt_self(seed):
+    os.kill(os.getpid(), signal.SIGINT)
+    return seed
+
+
+def test_ctrl_c_is_left_to_the_parent():
+    assert list(map_runs(interrupt_self, [4], 1)) == [4]
+    assert signal.SIGINT not in signal.pthread_sigmask(signal.SIG_BLOCK, [])
+
+
+def test_ctrl_c_inside_a_callback_from_c_is_not_lost():
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    usual = signal.signal(signal.SIGINT, interrupt)
+    try:
+        with pytest.raises(KeyboardInterrupt), insistent_interrupts():
+            ctypes.CFUNCTYPE(None)(interrupt)()
+            time.sleep(10)
+    finally:
+        signal.signal(signal.SIGINT, usual)
 
 
 def test_failures_are_named_and_the_result_is_the_same_on_any_number_of_workers(tmp_path):

@@ -19,7 +19,8 @@ from trn_nav.records import SECOND, ImuReading, Scan, StaticTransform
 from trn_nav.simulation.imu import MEMS, Grade
 from trn_nav.simulation.scenarios import SCENARIOS, build
 
-WITH_CLOUDS = [name for name in SCENARIOS if name != "lander"]
+WITH_DOPPLER = ["descent", "plain", "tunnel", "tunnel_traffic", "velocimeter"]
+WITH_CLOUDS = [*WITH_DOPPLER, "handheld", "handheld_moving", "drive"]
 
 
 @cache
@@ -190,7 +191,7 @@ def test_records_come_in_order_and_a_scan_when_its_sweep_ends(name):
         assert arrival - scan.stamp == SECOND // 10
         assert 0.097 < scan.offsets.max() < 0.1
         assert 0.6 < len(scan.points) / flight.lidar.pattern[..., 0].size <= 1
-        assert (scan.doppler is None) == (name in ("handheld", "handheld_moving", "drive"))
+        assert (scan.doppler is None) == (name not in WITH_DOPPLER)
         for array in (a for a in (scan.points, scan.offsets, scan.intensity, scan.doppler) if a is not None):
             assert array.dtype == np.float32 and array.flags.c_contiguous
 
@@ -237,4 +238,4 @@ def test_the_simulator_borrows_only_containers_from_the_product():
         and node.module.startswith(("trn_nav.geometry", "trn_nav.filter", "trn_nav.measurements"))
         for alias in node.names
     }
-    assert borrowed == {"Array", "Pose"}
+    assert borrowed == {"Array", "Pose", "Altitude", "OdometryPose"}

@@ -10,9 +10,10 @@ import multiprocessing
 import os
 import signal
 import traceback
-from collections.abc import Callable, Generator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any, TypeVar
@@ -92,13 +93,24 @@ class _Worker:
         context = multiprocessing.get_context("spawn")  # A fork would inherit locks that threads hold.
         self.pipe, theirs = context.Pipe()
         self._process = context.Process(target=_serve, args=(self._run, theirs), daemon=True)
-        self._process.start()
+        with _interrupts_held():
+            self._process.start()
         theirs.close()
 
 
+@contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """A process that is started here stays deaf to Ctrl-C even while it imports. Ours hears it afterwards."""
+    with ExitStack() as stack:
+        if os.name == "posix":
+            resource_tracker.ensure_running()  # Its own start would lift the block.
+            before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+            stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, before)
+        yield
+
+
 def _serve(run: Callable[[int], Any], pipe: Connection) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to answer.
-    with suppress(EOFError, OSError):  # The parent has gone.
+    with suppress(EOFError, OSError, KeyboardInterrupt):  # The parent has gone, or is going.
         while True:
             seed = pipe.recv()
             try:

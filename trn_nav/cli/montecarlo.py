@@ -1,7 +1,13 @@
 """`trn-nav montecarlo`."""
 
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from threading import Timer
+from typing import Annotated, Any
 
 import typer
 
@@ -21,7 +27,7 @@ def montecarlo(
     """Fly a scenario many times, and test the filter's covariance against its errors."""
     earlier = _result_id(out)
     try:
-        with _interruptible():
+        with _interruptible(), insistent_interrupts():
             from trn_nav.campaign.montecarlo import montecarlo as run
             from trn_nav.campaign.plan import make_plan
             from trn_nav.campaign.wording import closing_lines
@@ -34,3 +40,23 @@ def montecarlo(
         say(f"Interrupted. {out} {'holds the whole result' if whole else 'is as it was'}.", error=True)
         raise typer.Exit(130) from None
     say("\n".join(closing_lines(summary, out)))
+
+
+@contextmanager
+def insistent_interrupts() -> Iterator[None]:
+    """Send Ctrl-C again if it lands where Python must discard it, as it can while kernels load."""
+    usual = sys.unraisablehook
+
+    def hook(unraisable: Any) -> None:
+        if unraisable.exc_type is KeyboardInterrupt:
+            again = Timer(0.05, os.kill, (os.getpid(), signal.SIGINT))
+            again.daemon = True
+            again.start()
+        else:
+            usual(unraisable)
+
+    sys.unraisablehook = hook
+    try:
+        yield
+    finally:
+        sys.unraisablehook = usual

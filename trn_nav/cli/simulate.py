@@ -13,7 +13,8 @@ from trn_nav.cli.terminal import progress_bar, say
 ScenarioArgument = Annotated[
     str,
     typer.Argument(
-        help="descent, plain, tunnel, tunnel_traffic, velocimeter, lander, handheld, handheld_moving, drive."
+        help="descent, plain, tunnel, tunnel_traffic, velocimeter, lander, handheld, handheld_moving, drive, "
+        "multirotor, returning, beacons or beacons_sparse."
     ),
 ]
 

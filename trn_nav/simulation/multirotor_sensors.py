@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from trn_nav.geometry.pose import Pose
-from trn_nav.geometry.rotations import Array, exp
+from trn_nav.geometry.rotations import Array
 from trn_nav.measurements.altimeter import Altitude
 from trn_nav.measurements.odometry import OdometryPose
 from trn_nav.records import SECOND
@@ -44,8 +44,10 @@ class Odometer:
         for stamp, true in zip(stamps.tolist(), map(Pose, attitudes, positions), strict=True):
             step, before = before.inverse() @ true, true
             slip, blur = rng.normal(size=(2, 6)) * [drifts * np.linalg.norm(step.p) ** 0.5, sigmas]
-            own = own @ Pose(step.R @ exp(slip[3:]), self.scale * step.p + slip[:3])
-            reported = own @ Pose(exp(blur[3:]), blur[:3])
+            own = own @ Pose(
+                step.R @ Rotation.from_rotvec(slip[3:]).as_matrix(), self.scale * step.p + slip[:3]
+            )
+            reported = own @ Pose(Rotation.from_rotvec(blur[3:]).as_matrix(), blur[:3])
             yield stamp + round(self.delay * SECOND), OdometryPose(stamp, self.frame, reported, sigmas**2)
 
 
