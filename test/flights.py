@@ -42,7 +42,7 @@ class Result:
         return (np.abs(self.errors) <= 3 * self.sigmas + 1e-9).mean(axis=0)
 
 
-def fly(flight, records, settings=None):
+def fly(flight, records, settings=None, anchor=True):
     """Without a given start, the truth is moved to the first state's place and heading."""
     settings = {
         key: value for key, value in {**flight.settings, **(settings or {})}.items() if value is not None
@@ -52,7 +52,7 @@ def fly(flight, records, settings=None):
     states = [record for record in outputs if isinstance(record, NavState)]
     position, orientation, velocity = flight.truth(np.array([state.stamp for state in states]))
     true, found = Rotation.from_quat(orientation), Rotation.from_matrix([state.pose.R for state in states])
-    if "initial.orientation" not in settings:
+    if anchor and "initial.orientation" not in settings:
         turn = Rotation.from_quat((found[0] * true[0].inv()).as_quat() * [0, 0, 1, 1])
         position = turn.apply(position - position[0]) + states[0].pose.p
         true, velocity = turn * true, turn.apply(velocity)

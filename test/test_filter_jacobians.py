@@ -10,10 +10,10 @@ from trn_nav.filter import reset, world
 from trn_nav.filter.correction import correct
 from trn_nav.filter.process import PLANETS, ProcessModel, World, flat_world, rotating_planet
 from trn_nav.filter.propagation import Propagator
-from trn_nav.filter.state import FIXED_SIZE, Clone
+from trn_nav.filter.state import FIXED_SIZE, Clone, Constants
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import exp, heading
-from trn_nav.measurements import landmarks, scan_pose
+from trn_nav.measurements import calibration, landmarks, scan_pose
 from trn_nav.records import ImuSample, Registration
 
 MOUNT = random_pose(np.random.default_rng(1))
@@ -95,7 +95,7 @@ def flat(pair):
         (random_estimate(6), lambda e: world.world_pose(e, MOUNT)),
         (random_estimate(6), lambda e: world.world_velocity(e, MOUNT.p)),
         (replace(with_clone(random_estimate(6), reset.KEYFRAME, 0), body=MOUNT), reset.edge),
-        (anchored(), lambda e: scan_pose.predict(e, e.clone(scan_pose.ANCHOR), MOUNT)),
+        (anchored(), lambda e: scan_pose.predict(e, e.clone(scan_pose.ANCHOR), MOUNT, 0)),
         (random_estimate(6), lambda e: flat(landmarks.positions(e, MOUNT, PLACES, OFFSETS))),
     ],
     ids=["mounted", "world pose", "world velocity", "edge", "scan pose", "landmarks"],
@@ -104,9 +104,23 @@ def test_models(estimate, model):
     assert model(estimate)[1] == pytest.approx(numeric_jacobian(lambda e: model(e)[0], estimate), abs=1e-6)
 
 
+def test_the_calibrated_sensor_pose():
+    rng, estimate = np.random.default_rng(8), random_estimate(8)
+    blocks = {
+        calibration.MOUNT: Constants(rng.normal(size=6) * 0.1),
+        calibration.OFFSET: Constants(np.array([0.02])),
+    }
+    estimate = replace(estimate, blocks=blocks, covariance=np.eye(25))
+
+    def model(e):
+        return calibration.sensor_pose(e, MOUNT, estimate.stamp - 20_000_000)
+
+    assert model(estimate)[1] == pytest.approx(numeric_jacobian(lambda e: model(e)[0], estimate), abs=1e-6)
+
+
 def test_the_anchors_blend():
     estimate, nothing = anchored(), np.zeros((6, 6))
-    pose, _ = scan_pose.predict(estimate, estimate.clone(scan_pose.ANCHOR), MOUNT)
+    pose, _ = scan_pose.predict(estimate, estimate.clone(scan_pose.ANCHOR), MOUNT, 0)
     share = np.random.default_rng(7).uniform(size=(6, 6))
     scan = Registration(0, "lidar", 1, pose, nothing, True, pose, share, nothing, False)
 

@@ -19,6 +19,9 @@ class Tally:
         self.counts: defaultdict[str, Counter[str]] = defaultdict(Counter)
         self.reasons: defaultdict[str, Counter[str]] = defaultdict(Counter)
         self.warnings: dict[str, str] = {}
+        self.calibration: dict[
+            str, Any
+        ] = {}  # by parameter: the `value` that the filter has found, and its `sigma`
         self.seconds: defaultdict[str, float] = defaultdict(float)
 
     def count(self, source: str, outcome: Outcome, reason: str = "") -> None:

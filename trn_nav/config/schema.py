@@ -138,6 +138,14 @@ class Registration(Section):
     )
 
 
+class Calibration(Section):
+    mount: bool = Field(default=False, description="Whether the filter refines the lidar's mount.")
+    clock: bool = Field(default=False, description="Whether it refines `clock.points_offset`.")
+    position_sigma: float = Field(default=0.05, gt=0, le=10, description="m, of the given mount.")
+    rotation_sigma: float = Field(default=0.05, gt=0, le=0.5, description="rad, of the given mount.")
+    clock_sigma: float = Field(default=0.02, gt=0, le=0.1, description="s, of the given offset.")
+
+
 class BulkVelocity(Section):
     enabled: bool = Field(default=True, description="Whether a cloud's Doppler is fused, where it has any.")
     frames: int = Field(default=3, ge=1, le=50, description="How many clouds the sliding window holds.")
@@ -178,6 +186,7 @@ class Config(Section):
     imu: Imu = Imu()
     filter: Filter = Filter()
     registration: Registration = Registration()
+    calibration: Calibration = Calibration()
     bulk_velocity: BulkVelocity = BulkVelocity()
     landmarks: Landmarks = Landmarks()
     beams: Beams = Beams()

@@ -17,6 +17,7 @@ from trn_nav.filter.state import POSE, VELOCITY, Clone, Estimate
 from trn_nav.filter.update import OUTSIDE_GATE, Measurement, update, whitening
 from trn_nav.geometry.pose import Pose, between, lever_jacobian, rotate_errors
 from trn_nav.geometry.rotations import Array
+from trn_nav.measurements.calibration import sensor_pose
 from trn_nav.records import Registration, Update
 
 SOURCE = "points"
@@ -61,9 +62,9 @@ def fit_noise(root: Array, predicted: Array) -> Array:
     return noise
 
 
-def predict(estimate: Estimate, anchor: Clone, mount: Pose) -> tuple[Pose, Array]:
-    """T_map_sensor, and its Jacobian. `mount` is T_imu_sensor."""
-    sensor, by_state = estimate.mounted(mount)
+def predict(estimate: Estimate, anchor: Clone, mount: Pose, stamp: int) -> tuple[Pose, Array]:
+    """T_map_sensor, and its Jacobian. `mount` is T_imu_sensor, and `stamp` is on the lidar's clock."""
+    sensor, by_state = sensor_pose(estimate, mount, stamp)
     relative, by_anchor, by_sensor = between(anchor.pose, sensor)
     jacobian = by_sensor @ by_state
     jacobian[:, estimate.span(ANCHOR)] = by_anchor
@@ -72,7 +73,7 @@ def predict(estimate: Estimate, anchor: Clone, mount: Pose) -> tuple[Pose, Array
 
 def blend(estimate: Estimate, anchor: Clone, mount: Pose, scan: Registration) -> tuple[Pose, Array, Array]:
     """The anchor's pose after a scan has joined the map, its Jacobian, and the noise it gains."""
-    sensor, by_state = estimate.mounted(mount)
+    sensor, by_state = sensor_pose(estimate, mount, scan.stamp)
     node_from_map = anchor.pose @ anchor.note.pose.inverse()
     carried, axes = node_from_map @ scan.inserted_pose, rotate_errors(node_from_map.R)
     share = axes @ scan.share @ axes.T
@@ -85,7 +86,7 @@ def fuse(scan: Registration, mount: Pose, config: Config, estimate: Estimate) ->
     """The event for one registration: update, move the anchor, and reset at a keyframe."""
     anchor = anchor_of(estimate, scan.map_id)
     if anchor is None:
-        sensor, jacobian = estimate.mounted(mount)
+        sensor, jacobian = sensor_pose(estimate, mount, scan.stamp)
         note = AnchorNote(scan.map_id, scan.inserted_pose, estimate.stamp)
         estimate = estimate.with_block(ANCHOR, Clone(sensor, note), jacobian)
         records: list[Any] = [Update(estimate.stamp, SOURCE, np.zeros(0), np.zeros(0), 0.0, 0.0, True, "")]
@@ -101,7 +102,7 @@ def fuse(scan: Registration, mount: Pose, config: Config, estimate: Estimate) ->
 def _correct(
     estimate: Estimate, anchor: Clone, mount: Pose, scan: Registration, chance: float
 ) -> tuple[Estimate, Update]:
-    predicted, jacobian = predict(estimate, anchor, mount)
+    predicted, jacobian = predict(estimate, anchor, mount, scan.stamp)
     W, miss = whitening(scan.information), scan.pose.minus(predicted)
     noise = fit_noise(W, jacobian @ estimate.covariance @ jacobian.T)
     measurement = Measurement(W @ miss, W @ jacobian, noise)

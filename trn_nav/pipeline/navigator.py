@@ -6,10 +6,12 @@ from functools import partial
 from typing import Any
 
 from trn_nav.config.schema import Config
+from trn_nav.filter.state import Estimate
 from trn_nav.filter.timeline import Event
-from trn_nav.measurements import landmarks, scan_pose
+from trn_nav.geometry.pose import Pose
+from trn_nav.measurements import calibration, landmarks, scan_pose
 from trn_nav.pipeline import prediction, start
-from trn_nav.pipeline.aids import AIDS
+from trn_nav.pipeline.aids import AIDS, Aid
 from trn_nav.pipeline.mounts import Mounts
 from trn_nav.pipeline.run import Run
 from trn_nav.pipeline.variational_start import find_start
@@ -37,6 +39,13 @@ _OFTEN, _OFTEN_SHARE = (
     0.1,
 )  # rejections for one reason, and their share of what was fused, that earn advice
 _ADVICE = {(aid.source, reason): text for aid in AIDS.values() for reason, text in aid.advice.items()}
+
+
+def _as_calibrated(
+    aid: Aid, record: Any, mount: Pose, config: Config, estimate: Estimate
+) -> tuple[Estimate, list[Any]]:
+    """The lidar's other aids use what registration has learnt of its mount, and teach nothing."""
+    return aid.fuse(record, calibration.mount_of(estimate, mount), config, estimate)
 
 
 class Navigator:
@@ -126,11 +135,12 @@ class Navigator:
             self._early_aids.append(record)
             self._drop_early(_MOST_EARLY)
             return
+        fuse = aid.fuse
         if isinstance(record, Registration):
             self._heard, stamp = stamp, run.scan_stamp(stamp)
-        apply = partial(
-            aid.fuse, record, self._mounts.sensor(aid.sensor, record.frame, run.first), self._config
-        )
+        elif aid.sensor == scan_pose.SOURCE:
+            fuse, stamp = partial(_as_calibrated, aid), stamp + run.shift
+        apply = partial(fuse, record, self._mounts.sensor(aid.sensor, record.frame, run.first), self._config)
         if fault := self._untimely(run, aid.sensor, stamp, stamp) or run.timeline.add(
             Event(stamp, aid.source, apply)
         ):
@@ -145,7 +155,11 @@ class Navigator:
         if request is None:
             return []
         refusal = self._untimely(run, scan_pose.SOURCE, run.scan_stamp(request.stamp), request.end)
-        if wait and not refusal and (request.end > timeline.newest or request.after not in (0, self._heard)):
+        if (
+            wait
+            and not refusal
+            and (request.end + run.shift > timeline.newest or request.after not in (0, self._heard))
+        ):
             return []
         self._request = None
         if not refusal and request.stamp > timeline.newest + SECOND // 10:
@@ -155,7 +169,11 @@ class Navigator:
         if request.inertial:
             run.await_hint()
         mount = self._mounts.sensor(scan_pose.SOURCE, request.frame, run.first)
-        return [prediction.predict(timeline, request, mount, run.gravity)]
+        if self._config.calibration.mount or self._config.calibration.clock:
+            known = timeline.at(max(request.stamp + run.shift, timeline.base.stamp))
+            run.shift = round(calibration.offset_of(known) * SECOND)
+            self._tally.calibration = calibration.findings(known, mount, self._config)
+        return [prediction.predict(timeline, request, mount, run.gravity, run.shift)]
 
     def _untimely(self, run: Run, sensor: str, stamp: int, latest: int) -> str:
         """Why data with this stamp cannot be fused; empty if it can. `latest` is its sensor's newest."""

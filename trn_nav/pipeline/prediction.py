@@ -5,7 +5,7 @@ import numpy as np
 from trn_nav.filter.timeline import Timeline
 from trn_nav.filter.world import world_from_node, world_pose
 from trn_nav.geometry.pose import Pose
-from trn_nav.measurements import scan_pose
+from trn_nav.measurements import calibration, scan_pose
 from trn_nav.pipeline.start import hint_prior
 from trn_nav.records import SECOND, Prediction, PredictionRequest
 
@@ -20,18 +20,24 @@ def refuse(request: PredictionRequest, reason: str) -> Prediction:
     )
 
 
-def predict(timeline: Timeline, request: PredictionRequest, mount: Pose, gravity: float) -> Prediction:
-    estimate = timeline.base if request.inertial else timeline.at(max(request.stamp, timeline.base.stamp))
+def predict(
+    timeline: Timeline, request: PredictionRequest, given: Pose, gravity: float, shift: int
+) -> Prediction:
+    """`given` is the sensor's mount before calibration, and `shift` takes its stamps to the IMU's clock."""
+    estimate = (
+        timeline.base if request.inertial else timeline.at(max(request.stamp + shift, timeline.base.stamp))
+    )
+    mount = calibration.mount_of(estimate, given)
     anchor = None if request.inertial else scan_pose.anchor_of(estimate, request.map_id)
     map_from_node = node = world_from_node(estimate)
     covariance = hint_prior(estimate, gravity) if request.inertial else np.zeros((6, 6))
     if anchor is not None:
         map_from_node = anchor.note.pose @ anchor.pose.inverse()
-        _, jacobian = scan_pose.predict(estimate, anchor, mount)
+        _, jacobian = scan_pose.predict(estimate, anchor, given, request.stamp)
         covariance = jacobian @ estimate.covariance @ jacobian.T
 
     # An inertial path starts at the estimate itself, to which the hint will apply.
-    start = estimate.stamp if request.inertial else min(request.start, request.end - 1000)
+    start = estimate.stamp - shift if request.inertial else min(request.start, request.end - 1000)
     knots = min((request.end - start) // _KNOT_SPACING + 2, _MOST_KNOTS)
     stamps = start + np.arange(knots) * (request.end - start) // (knots - 1)
     _, to_world = world_pose(estimate, mount)
@@ -45,5 +51,5 @@ def predict(timeline: Timeline, request: PredictionRequest, mount: Pose, gravity
         world_from_map=node @ map_from_node.inverse(),
         world_covariance=to_world @ estimate.covariance @ to_world.T,
         offsets=(stamps - request.stamp) * 1e-9,
-        path=timeline.propagator.path(estimate, stamps, map_from_node, mount),
+        path=timeline.propagator.path(estimate, stamps + shift, map_from_node, mount),
     )

@@ -10,7 +10,7 @@ from trn_nav.filter.reset import declare_keyframe
 from trn_nav.filter.state import Estimate
 from trn_nav.filter.timeline import Checkpoint, Event, Timeline
 from trn_nav.filter.world import nav_state
-from trn_nav.measurements import scan_pose
+from trn_nav.measurements import calibration, scan_pose
 from trn_nav.pipeline import start
 from trn_nav.records import SECOND, ImuSample, NavState, StartHint
 
@@ -36,7 +36,9 @@ class Run:
     ) -> None:
         self.first, self.gravity = samples[0], gravity
         propagator = Propagator(start.process_model(config, gravity))
-        self.timeline = Timeline(propagator, replace(start.first_estimate(config, samples), notes=notes))
+        estimate = calibration.with_states(start.first_estimate(config, samples), config)
+        self.timeline = Timeline(propagator, replace(estimate, notes=notes))
+        self.shift = 0  # what calibration adds to the lidar's stamps, as of the last prediction
         self.timeline.add(Event(self.first.stamp, _FIRST_KEYFRAME, _first_keyframe))
         self._buffer = round(config.filter.buffer * SECOND)
         self._held_until = self.first.stamp + _START_HOLD
@@ -52,7 +54,8 @@ class Run:
         return fault
 
     def scan_stamp(self, stamp: int) -> int:
-        """A scan that was under way at the first IMU sample is measured at that sample."""
+        """On the IMU's clock. A scan that was under way at the first IMU sample is measured at that sample."""
+        stamp += self.shift
         return self.first.stamp if 0 < self.first.stamp - stamp < _LEAD else stamp
 
     def await_hint(self) -> None:

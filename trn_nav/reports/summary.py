@@ -36,6 +36,7 @@ def summarise(
         "inputs": tally.inputs(),
         "updates": {name: _updates(rows) for name, rows in history.updates.items()},
         "warnings": list(tally.warnings.values()),
+        "calibration": tally.calibration,
         "timings": _timings(tally, wall),
         "errors": comparison.scores() if comparison else None,
         "parameters": flatten(config),

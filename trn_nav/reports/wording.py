@@ -1,8 +1,11 @@
 """A summary in words, for the terminal and the top of the report."""
 
+import json
 import math
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
+
+import numpy as np
 
 ENOUGH = 0.9  # of an input that is fused, and of states within 3 sigma on an axis
 LONG_COAST = 2.0  # s
@@ -78,5 +81,10 @@ def closing_lines(summary: dict[str, Any], out: str | Path) -> list[str]:
         ]
         if within := errors["within_3_sigma"]:
             lines.append(f"within 3 sigma: {min(within.values()):.1%} of states on the worst axis")
+    for key, found in summary["calibration"].items():
+        value, sigma = (
+            json.dumps(np.round(found[part], 5).tolist(), separators=(",", ":")) for part in found
+        )
+        lines.append(f"calibrated: {key}={value}, with sigma {sigma}")
     lines += [f"warning: {warning}" for warning in summary["warnings"]]
     return [*lines, f"Results are in {out}. Open {Path(out) / 'report.html'}"]
