@@ -9,6 +9,7 @@ from trn_nav.config.graph import PoseGraph
 from trn_nav.config.laser import Laser
 from trn_nav.config.maps import Map
 from trn_nav.config.relative import Altimeter, Drag, Odometry, Relative
+from trn_nav.config.rendezvous import Rendezvous
 from trn_nav.config.variational import Variational
 
 
@@ -197,4 +198,5 @@ class Config(Section):
     laser: Laser = Laser()
     pose_graph: PoseGraph = PoseGraph()
     map: Map = Map()
+    rendezvous: Rendezvous = Rendezvous()
     variational: Variational = Variational()

@@ -10,7 +10,7 @@ from trn_nav.measurements.landmark_map import LandmarkMap
 
 _REACH = 4.5  # standard deviations within which a sighting may be a landmark
 _MOST_CANDIDATES = 400
-_TRIANGLES, _MOST_HYPOTHESES = 4, 2000
+_MOST_HYPOTHESES = 2000
 _PRIOR_GATE = 36.0  # chi-square with six degrees of freedom, about one in 400,000
 
 
@@ -71,9 +71,12 @@ def _by_shape(points: Array, candidates: Array, pose: Pose, covariance: Array, s
 
 
 def _large_triangles(points: Array) -> Array:
+    """The largest, and the largest without each of its corners, in case that one is a glint."""
     corners = np.array(list(combinations(range(min(len(points), 12)), 3)), int).reshape(-1, 3)
     a, b, c = points[corners.T]
-    return corners[np.argsort(-np.linalg.norm(np.cross(b - a, c - a), axis=1))[:_TRIANGLES]]
+    corners = corners[np.argsort(-np.linalg.norm(np.cross(b - a, c - a), axis=1))]
+    others = [corners[(corners != corner).all(axis=1)][:1] for corner in corners[:1].ravel()]
+    return np.concatenate([corners[:1], *others])
 
 
 def _like_triangles(triangle: Array, sides: Array, tolerance: float) -> Array:
