@@ -221,6 +221,14 @@ def test_a_campaign_in_which_every_run_failed_still_says_why(tmp_path):
     assert "seed 7 (only): bad luck" in wording.closing_lines(summary, tmp_path)
 
 
+def test_an_estimator_with_no_covariance_is_scored_by_its_errors(tmp_path):
+    summary = montecarlo(make_plan("beacons", duration=2.0), 1, tmp_path)
+    assert (summary["failures"], summary["anees"]) == (0, None) and summary["position_rms"] > 0
+    assert not re.search(r"\bnan\b", (tmp_path / "report.html").read_text())
+    assert json.loads((tmp_path / "summary.json").read_text(), parse_constant=pytest.fail) == summary
+    assert "no covariance" in wording.closing_lines(summary, tmp_path)[0]
+
+
 def test_an_interrupted_campaign_leaves_the_earlier_result_and_no_worker(tmp_path):
     def interrupt(*_):
         raise KeyboardInterrupt

@@ -63,6 +63,10 @@ class Ensemble:
         """(epochs,) the mean over the runs, per degree of freedom."""
         return self._nees / self.scored
 
+    @property
+    def has_covariance(self) -> bool:
+        return bool(self.scored and np.isfinite(self._nees).all())
+
     def figures(self) -> dict[str, Any]:
         """This config's part of summary.json. If every run failed, the statistics are None."""
         failures = {
@@ -71,23 +75,28 @@ class Ensemble:
         }
         if not self.scored:
             return failures | dict.fromkeys(("position_rms", "attitude_rms", "velocity_rms", "anees"))
-        spread = np.std(self._nees_by_run, ddof=1) / self.scored**0.5 if self.scored > 1 else None
-        return {
+        figures = {
             **failures,
             **self._from(0),
-            "anees_standard_error": None if spread is None else float(spread),
             "second_half": self._from(len(self.times) // 2),
-            "within_3_sigma": _by_axis(self._inside.mean(axis=0) / self.scored),
             "final_error": _by_axis(self.errors[-1]),
-            "final_sigma": _by_axis(self.sigmas[-1]),
-            "updates": {source: _update_figures(self.updates[source]) for source in sorted(self.updates)},
             "warnings": [{"runs": runs, "text": self._warnings[key]} for key, runs in self._warned.items()],
         }
+        if not self.has_covariance:
+            return figures
+        spread = np.std(self._nees_by_run, ddof=1) / self.scored**0.5 if self.scored > 1 else None
+        return figures | {
+            "anees_standard_error": None if spread is None else float(spread),
+            "within_3_sigma": _by_axis(self._inside.mean(axis=0) / self.scored),
+            "final_sigma": _by_axis(self.sigmas[-1]),
+            "updates": {source: _update_figures(self.updates[source]) for source in sorted(self.updates)},
+        }
 
-    def _from(self, epoch: int) -> dict[str, float]:
+    def _from(self, epoch: int) -> dict[str, float | None]:
         lengths = np.sqrt(np.mean(self.errors[epoch:] ** 2, axis=0).reshape(3, 3).sum(axis=1)).tolist()
         names = ("position_rms", "attitude_rms", "velocity_rms")
-        return dict(zip(names, lengths, strict=True), anees=float(self.nees[epoch:].mean()))
+        anees = float(self.nees[epoch:].mean()) if self.has_covariance else None
+        return dict(zip(names, lengths, strict=True), anees=anees)
 
 
 def _by_axis(values: Array) -> dict[str, float]:

@@ -28,7 +28,8 @@ def render_page(summary: Summary, own: Ensemble, variants: dict[str, Ensemble]) 
         _headline(summary) if own.scored else "",
         _failures(summary),
         _variants(summary, variants) if variants else "",
-        _errors(summary, own) + _consistency(summary, own) if own.scored else "",
+        _errors(summary, own) if own.scored else "",
+        _consistency(summary, own) if own.has_covariance else "",
         _parameters(summary["parameters"]),
         "</body></html>\n",
     ]
@@ -39,11 +40,12 @@ def _headline(summary: Summary) -> str:
     final = math.hypot(*(summary["final_error"][axis] for axis in ("px", "py", "pz")))
     tiles = {
         "failures": f"{summary['failures']:,}",
-        "ANEES": figure(summary["anees"]),
         "RMS error": f"{figure(summary['position_rms'])} m",
         "RMS error at the end": f"{figure(final)} m",
-        "within 3 sigma, worst axis": f"{min(summary['within_3_sigma'].values()):.1%}",
     }
+    if summary["anees"] is not None:
+        tiles["ANEES"] = figure(summary["anees"])
+        tiles["within 3 sigma, worst axis"] = f"{min(summary['within_3_sigma'].values()):.1%}"
     cells = "".join(f"<div><b>{value}</b>{label}</div>" for label, value in tiles.items())
     return f'<div class="tiles">{cells}</div>'
 
@@ -72,13 +74,11 @@ def _errors(summary: Summary, ensemble: Ensemble) -> str:
             *(figure(math.degrees(x) if axis[0] == "r" else x) for axis, x in summary[key].items()),
         ]
 
-    within = summary["within_3_sigma"]
-    rows = [
-        row("Final error, RMS", "final_error"),
-        row("Final sigma", "final_sigma"),
-        ["Within 3 sigma", *(f"{share:.1%}" for share in within.values())],
-    ]
-    content = _charts(plots.errors(ensemble)) + _table(["m, deg, m/s", *within], rows)
+    rows = [row("Final error, RMS", "final_error")]
+    if ensemble.has_covariance:
+        rows.append(row("Final sigma", "final_sigma"))
+        rows.append(["Within 3 sigma", *(f"{share:.1%}" for share in summary["within_3_sigma"].values())])
+    content = _charts(plots.errors(ensemble)) + _table(["m, deg, m/s", *summary["final_error"]], rows)
     key = {
         "estimate": f"first {len(ensemble.traces)} runs",
         "band": "3 sigma",

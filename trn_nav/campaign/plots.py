@@ -20,9 +20,10 @@ def errors(ensemble: Ensemble) -> list[str]:
     for axis, (rms, sigma) in enumerate(zip(ensemble.errors.T, ensemble.sigmas.T, strict=True)):
         name, unit, scale = QUANTITIES[axis // 3]
         # A wide start would flatten the rest, so the first fifth may leave the chart.
-        reach = 3 * scale * np.maximum(rms, sigma)[len(times) // 5 :]
+        reach = 3 * scale * np.fmax(rms, sigma)[len(times) // 5 :]
         chart = _chart(f"{name} {'xyz'[axis % 3]} ({unit})", times, span_of(reach, -reach))
-        chart.band(times, 3 * scale * sigma)
+        if ensemble.has_covariance:
+            chart.band(times, 3 * scale * sigma)
         for trace in ensemble.traces:
             chart.line(times[shown], scale * trace[shown, axis], "estimate run")
         for sign in (-1, 1):

@@ -23,7 +23,7 @@ NIS, MEASURED, FUSED, REJECTED = range(4)  # what is summed over a source's upda
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """Each array has a row for each of the flight's `epochs`."""
+    """Each array has a row for each of the flight's `epochs`. Without a covariance, its figures are NaN."""
 
     errors: Array  # (n, 9) truth less estimate
     variances: Array  # (n, 9)
@@ -44,7 +44,9 @@ def fly(plan: Plan, seed: int) -> list[Trial | Failure]:
     return [_attempt(flight, rows, with_drawn_start(config, seed)) for config in configs]
 
 
-def score(flight: Flight, outputs: list[Any], warnings: dict[str, str]) -> Trial | Failure:
+def score(
+    flight: Flight, outputs: list[Any], warnings: dict[str, str], has_covariance: bool = True
+) -> Trial | Failure:
     """At each epoch, the newest state is compared with the truth at that state's own stamp."""
     states, stamps = [record for record in outputs if isinstance(record, NavState)], epochs(flight)
     if not states or states[-1].stamp < flight.end - SECOND:
@@ -53,12 +55,14 @@ def score(flight: Flight, outputs: list[Any], warnings: dict[str, str]) -> Trial
     states = [states[k] for k in newest.clip(0)]
     estimates = np.array([[*state.pose.R, state.pose.p, state.velocity] for state in states])
     covariances = np.array([state.covariance for state in states])
-    if not (np.isfinite(estimates).all() and np.isfinite(covariances).all()):
+    if not np.isfinite(estimates).all() or (has_covariance and not np.isfinite(covariances).all()):
         return Failure("diverged: a state is not finite")
 
     truth = flight.motion(np.array([state.stamp for state in states]))
     turns = Rotation.from_matrix(truth.attitude @ estimates[:, :3].swapaxes(1, 2)).as_rotvec()
     errors = np.hstack((truth.position - estimates[:, 3], turns, truth.velocity - estimates[:, 4]))
+    if not has_covariance:
+        return Trial(errors, np.full_like(errors, np.nan), np.full(len(errors), np.nan), {}, warnings)
     try:
         whitened = np.linalg.solve(np.linalg.cholesky(covariances), errors[..., None])
     except np.linalg.LinAlgError:
@@ -80,7 +84,7 @@ def _attempt(flight: Flight, rows: Iterable[tuple[int, Any]], config: Config) ->
             for output in pipeline.push(record)
             if isinstance(output, NavState | Update)
         ]
-        return score(flight, outputs + pipeline.finish(), pipeline.tally.warnings)
+        return score(flight, outputs + pipeline.finish(), pipeline.tally.warnings, config.estimator == "mekf")
     except Exception as error:
         return Failure.of(error)
 

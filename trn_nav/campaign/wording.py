@@ -16,6 +16,8 @@ def verdict(summary: Summary) -> Verdict:
     runs, anees = summary["runs"], summary["anees"]
     if failed := len({seed for seed, _, _ in failures(summary)}):
         return Verdict("bad", f"{failed:,} of {runs:,} runs failed, and are left out of the figures.")
+    if anees is None:
+        return Verdict("doubtful", "No run failed, but this estimator has no covariance to test.")
     text, margin = f"the ANEES is {figure(anees)}, where 1 is right.", summary["anees_standard_error"]
     if margin is not None:
         if anees - 2 * margin > CONSISTENT[1]:
@@ -43,7 +45,7 @@ def comparison(summary: Summary) -> list[list[str]]:
         values = [""] * 4
         if late := figures.get("second_half"):
             rms = late["position_rms"], math.degrees(late["attitude_rms"]), late["velocity_rms"]
-            values = [figure(value) for value in (figures["anees"], *rms)]
+            values = ["none" if value is None else figure(value) for value in (figures["anees"], *rms)]
         rows.append([name, f"{figures['failures']:,}", *values])
     return rows
 
@@ -51,7 +53,7 @@ def comparison(summary: Summary) -> list[list[str]]:
 def closing_lines(summary: Summary, out: Path) -> list[str]:
     """What the terminal shows at the end."""
     lines, rows, failed = [verdict(summary).text], comparison(summary), failures(summary)
-    if summary["anees"] is not None:
+    if summary["position_rms"] is not None:
         lines.append(f"Position error: {figure(summary['position_rms'])} m RMS over the whole flight.")
     lines.append("ANEES over the whole flight, and RMS errors over its second half:")
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
