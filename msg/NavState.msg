@@ -1,7 +1,7 @@
 # The whole estimate at an instant that late data can no longer change.
 # It trails the live odometry by `filter.buffer` seconds.
 
-std_msgs/Header header                 # frame_id is the world frame
+std_msgs/Header header                 # frame_id is the world: `map` with landmarks or a known map, else `odom`
 string body_frame
 geometry_msgs/Pose pose                # the body in the world
 geometry_msgs/Vector3 velocity         # m/s, of the body's origin, in the world's axes

@@ -17,6 +17,8 @@ _FEWEST_POINTS = 150  # cells. Sparser clouds, such as a radar's, have no surfac
 _START_WINDOW = 3 * SECOND // 4  # of scans, gathered before a map is begun
 _MOST_WAITING = 64
 _MOST_MISSES = 10
+_CATCH_UP = 3 * SECOND  # for the scans gathered before a map was begun, while the filter keeps the past open
+OVERLOAD = "overload"
 
 
 class ScanRegistration:
@@ -45,6 +47,16 @@ class ScanRegistration:
             return []
         overdue, self._overdue = self._overdue, True
         return [replace(self._open[0], after=0)] if overdue else []
+
+    def shed(self, lag: int) -> None:
+        """Live, call after each scan. Once those that wait span more than `lag`, only the newest is kept."""
+        waiting = self._waiting
+        if self._map_id is None or len(waiting) < 3 or waiting[-2].stamp < self._map_id + _CATCH_UP:
+            return
+        if waiting[-2].stamp - waiting[0].stamp >= lag:  # by the last but one, since one stamp may be wild
+            for _ in waiting[:-1]:
+                self._tally.count(SOURCE, "dropped", OVERLOAD)
+            del waiting[:-1]
 
     def _take_scan(self, scan: Scan) -> list[Any]:
         if self._has_markers and scan.intensity is not None:  # their returns are fused as landmarks

@@ -1,0 +1,179 @@
+"""Beginning again: when the clock jumps for good, as in a looped bag, or when a user asks."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from trn_nav.config.schema import Config, Initial
+from trn_nav.records import (
+    SECOND,
+    Prediction,
+    PredictionRequest,
+    Registration,
+    Stage,
+    StartHint,
+    StaticTransform,
+)
+from trn_nav.tally import Tally
+
+JUMP = SECOND  # a stamp this far from those before it is in doubt until the next ones show what it was
+_LASTING, _FEWEST = SECOND // 4, 3  # the span and the number of stamps that prove a new clock
+_LONGEST_GAP = 600 * SECOND  # a longer one is taken for a clock that has been set
+_OWN_CLOCK = 2 * SECOND  # after which a sensor has gone back alone, and no Restart will come
+_MOST_HELD = 2000
+_AWAITED = (PredictionRequest, Prediction, StartHint, Registration)  # never held: no next one would come
+
+
+@dataclass(frozen=True, slots=True)
+class Restart:
+    stamp: int  # where the new run begins
+    until: int  # where the old one ended
+    initial: str = ""  # the `initial` parameters of the new run, as JSON; empty for the configured ones
+
+
+class JumpDetector:
+    """Watches the sensor whose clock counts. A record that leaves that clock is held, not lost."""
+
+    def __init__(self, tally: Tally, source: str) -> None:
+        self._tally, self._source = tally, source
+        self._newest: int | None = None
+        self._held: list[Any] = []
+
+    def add(self, record: Any) -> list[Any]:
+        """The records that may go on, with a Restart before the first of a new clock."""
+        if self._newest is not None and abs(record.stamp - self._newest) <= JUMP:
+            self._newest = max(self._newest, record.stamp)
+            return [*self._dismiss(), record]
+        apart = self._held and not -JUMP <= record.stamp - self._held[-1].stamp < _LONGEST_GAP
+        late = self._dismiss() if apart or len(self._held) == _MOST_HELD else []
+        self._held.append(record)
+        return late + self._confirm()
+
+    def finish(self) -> list[Any]:
+        if self._newest is not None:
+            return self._dismiss()
+        held, self._held = self._held, []
+        return held
+
+    def _confirm(self) -> list[Any]:
+        held, before = self._held, self._newest
+        first, last = held[0].stamp, held[-1].stamp
+        anew = before is not None and not 0 < first - before < _LONGEST_GAP
+        if len(held) < _FEWEST or last - first < (_LASTING if anew else 1):
+            return []
+        self._held, self._newest = [], last
+        if before is None or not anew:
+            return held
+        self._tally.note(self._source, "clock jumped")
+        self._tally.warn(
+            "clock jump",
+            f"The {self._source} clock jumped from {before * 1e-9:.3f} s to {first * 1e-9:.3f} s, as in a "
+            "bag that is played again, so the estimate began again.",
+        )
+        return [Restart(first, before), *held]
+
+    def _dismiss(self) -> list[Any]:
+        """The clock has not jumped. What is late goes on, to be used if it can be; the rest is wild."""
+        held, self._held, late = self._held, [], []
+        for record in held:
+            if self._newest is not None and 0 < self._newest - record.stamp < _LONGEST_GAP:
+                late.append(record)
+            else:
+                self._tally.count(self._source, "read")
+                self._tally.count(self._source, "dropped", "wild stamp")
+        return late
+
+
+class _Stream:
+    """Records of one type, which may reach a stage before or after the Restart that parts them."""
+
+    def __init__(self) -> None:
+        self._last: list[int] = []  # two stamps, so that one wild one is not believed
+        self._held: list[Any] = []
+        self._stale = range(0)  # the stamps of the old run's records that may still come
+
+    def add(self, record: Any) -> list[Any]:
+        if record.stamp in self._stale:
+            return []
+        self._stale = range(0)
+        self._held.append(record)
+        waited = record.stamp - self._held[0].stamp >= _OWN_CLOCK or len(self._held) == _MOST_HELD
+        behind = self._last and record.stamp < min(self._last) - JUMP
+        if behind and not waited and not isinstance(record, _AWAITED):
+            return []
+        self._last = [*self._last[-1:], record.stamp]
+        return self.release()
+
+    def release(self) -> list[Any]:
+        held, self._held = self._held, []
+        return held
+
+    def restart(self, restart: Restart) -> list[Any]:
+        """Returns the new run's records that have come early."""
+        if self._last and not self._held:
+            self._stale = range(max(*self._last, restart.stamp + JUMP) + 1, restart.until + JUMP)
+        self._last = []
+        return self.release()
+
+
+class Restartable:
+    """Any stage, finished and built again at each Restart. Mounts are kept.
+
+    One stage of a run is given `clock`: the type of record whose stamps count, and its name in the tally.
+    That one gives the Restart, for the others to take.
+    """
+
+    def __init__(
+        self,
+        build: Callable[[Config, Tally], Stage],
+        config: Config,
+        tally: Tally,
+        clock: tuple[type, str] | None = None,
+    ) -> None:
+        self._build, self._config, self._tally = build, config, tally
+        self.stage: Any = build(config, tally)
+        self.takes = (*self.stage.takes, Restart)
+        self.restarts = 0
+        self._clock, self._detector = (clock[0], JumpDetector(tally, clock[1])) if clock else (None, None)
+        self._given: Restart | None = None  # and not yet heard back
+        self._streams: defaultdict[type, _Stream] = defaultdict(_Stream)
+        self._mounts: dict[str, StaticTransform] = {}
+
+    def process(self, record: Any) -> list[Any]:
+        kind = type(record)
+        if kind is StaticTransform:
+            self._mounts[record.child] = record
+            return self.stage.process(record)
+        if kind is Restart:
+            given, self._given = self._given, None
+            return [] if record == given else self._restart(record, [])
+        watch = self._detector if self._detector and kind is self._clock else self._streams[kind]
+        return self._feed(watch.add(record))
+
+    def finish(self) -> list[Any]:
+        held = self._detector.finish() if self._detector else []
+        held += [record for stream in self._streams.values() for record in stream.release()]
+        return self._feed(held) + self.stage.finish()
+
+    def _feed(self, records: list[Any]) -> list[Any]:
+        results: list[Any] = []
+        for record in records:
+            if type(record) is Restart:
+                self._given = record
+                results += self._restart(record, [record])
+            else:
+                results += self.stage.process(record)
+        return results
+
+    def _restart(self, restart: Restart, between: list[Any]) -> list[Any]:
+        config = self._config
+        if restart.initial:
+            config = config.model_copy(update={"initial": Initial.model_validate_json(restart.initial)})
+        old, self.stage = self.stage, self._build(config, self._tally)
+        self.restarts += 1
+        last_words: list[Any] = []
+        while records := old.finish():
+            last_words += records
+        early = [record for stream in self._streams.values() for record in stream.restart(restart)]
+        return last_words + between + self._feed([*self._mounts.values(), *early])
