@@ -112,7 +112,7 @@ def test_damage_keeps_what_came_before_it(tmp_path):
     file.write_bytes(data)
     records, tally = read(file)
     assert [type(record) for record in records] == [ImuReading, Scan, Scan]
-    assert "stopped after 3 messages" in tally.warnings["bag.damaged"]
+    assert "is damaged between bytes" in tally.warnings["bag.damaged"]
 
 
 @pytest.mark.parametrize("name", ["run.mcap", "run.db3", "run.bag", "metadata.yaml", "notes.txt"])
@@ -140,9 +140,12 @@ def test_a_bag_with_changed_bytes_gives_records_or_our_own_error(tmp_path, make,
     assert outcomes == {"read", "refused"}
 
 
-def test_an_mcap_of_ros1_messages_is_not_called_damaged(shared_data):
-    with pytest.raises(InputError, match="MCAP file without the ros2 profile"):
-        Bag(shared_data / "odd_bags" / "ouster_ros1_profile.mcap")
+def test_a_real_mcap_of_ros1_messages(shared_data):
+    records, tally = read(shared_data / "odd_bags" / "ouster_ros1_profile.mcap")
+    kinds = [type(record) for record in records]
+    assert (kinds.count(ImuReading), kinds.count(Scan), kinds[0]) == (17, 2, StaticTransform)
+    assert all(0.09 < np.ptp(record.offsets) < 0.11 for record in records if isinstance(record, Scan))
+    assert not tally.warnings
 
 
 def test_the_real_radar_bag(shared_data):

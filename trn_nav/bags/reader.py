@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-import os
 import re
+import tempfile
+from collections import Counter
 from collections.abc import Collection, Iterator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from rosbags import rosbag1, rosbag2
-
 from trn_nav.bags import wire
+from trn_nav.bags.parts import FORMATS, find_parts, open_part
+from trn_nav.bags.storage import ZSTD_MAGIC, Channel, Damage, Storage, unpack
 from trn_nav.errors import InputError
 
-_FORMATS = "a rosbag2 folder, or a .mcap, .db3 or ROS 1 .bag file"
+_MOST_NAMED = 3  # damaged files
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,22 +33,34 @@ class RawMessage(NamedTuple):
 
 
 class Bag:
-    """An open recording, to be used in a `with`. It is only ever read."""
+    """An open recording, to be used in a `with`. It is only ever read, and all that is whole in it is."""
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
-        parts = _parts(self.path)
-        self.ros1 = parts[0].suffix == ".bag" and not parts[0].is_dir()
-        self.damage = ""  # why reading stopped early, if it did
-        with ExitStack() as stack:
-            readers = [stack.enter_context(closing(_open(part, self.ros1))) for part in parts]
+        self._parts: dict[Path, Storage] = {}
+        self._unread: dict[Path, str] = {}
+        with ExitStack() as stack, self._reading():
+            for part in find_parts(self.path):
+                try:
+                    self._parts[part] = open_part(
+                        part,
+                        lambda: Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="trn_nav_"))),
+                    )
+                except Damage as fault:
+                    self._unread[part] = str(fault)
+            parts = self._parts.values()
+            channels = [(channel, part.counts[n]) for part in parts for n, channel in part.channels.items()]
+            if self.damage and not any(count for _, count in channels):
+                raise InputError(f"{self.damage} There is no message to read. Give {FORMATS}.")
             self._stack = stack.pop_all()
-        self._readers = readers
-        counts: dict[tuple[str, str], int] = {}
-        for connection in chain.from_iterable(reader.connections for reader in readers):
-            key = (connection.topic, connection.msgtype)
-            counts[key] = counts.get(key, 0) + connection.msgcount
+        encodings = {channel.encoding for channel, _ in channels}
+        self.ros1 = "ros1" in encodings and "cdr" not in encodings
+        counts: Counter[tuple[str, str]] = Counter()
+        for channel, count in channels:
+            counts[self._key(channel)] += count
         self.topics = [Topic(*key, count) for key, count in sorted(counts.items())]
+        self.end = max(part.end for part in parts)  # the last and the first receive time
+        self.start = min(self.end, *(part.start for part in parts))
 
     def __enter__(self) -> Bag:
         return self
@@ -56,60 +68,48 @@ class Bag:
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    def messages(self, topics: Collection[Topic]) -> Iterator[RawMessage]:
-        """The messages of these topics as they were received, up to any damage. Use one stream at a time."""
-        wanted = {(topic.name, topic.msgtype): topic for topic in topics}
-        count = 0
-        for reader in self._readers:
-            connections = [c for c in reader.connections if (c.topic, c.msgtype) in wanted]
-            try:
-                for connection, received, data in reader.messages(connections) if connections else ():
-                    count += 1
-                    yield RawMessage(wanted[connection.topic, connection.msgtype], received, data)
-            except Exception as error:  # Damage surfaces as any error of rosbags, SQLite or a decompressor.
-                self.damage = f"{self.path} is damaged, and reading stopped after {count} messages: {error}"
-                return
+    @property
+    def damage(self) -> str:
+        """What could not be read, and where. Some damage shows only once the messages there are asked for."""
+        faults = {path: part.damage for path, part in self._parts.items() if part.damage} | self._unread
+        named = [f"{path} {fault}." for path, fault in faults.items()]
+        if len(named) > _MOST_NAMED + 1:
+            named[_MOST_NAMED:] = [f"{len(named) - _MOST_NAMED} more files are damaged."]
+        return " ".join(named)
+
+    def messages(self, topics: Collection[Topic], since: int = 0) -> Iterator[RawMessage]:
+        """The whole messages of these topics in the order received, from the receive time `since` on."""
+        by_key = {(topic.name, topic.msgtype): topic for topic in topics}
+        with self._reading():
+            for part in self._parts.values():
+                keys = {n: self._key(channel) for n, channel in part.channels.items()}
+                wanted = {n: by_key[key] for n, key in keys.items() if key in by_key and part.counts[n]}
+                if wanted and part.end >= since:
+                    for channel, received, data in part.messages(wanted, since):
+                        yield RawMessage(wanted[channel], received, self._plain(bytes(data)))
 
     def deserialize(self, raw: RawMessage) -> Any | None:
         """The message of a standard type or a Livox cloud; None if its bytes are corrupt."""
         return wire.deserialize(raw.data, raw.topic.msgtype, self.ros1)
 
+    def _key(self, channel: Channel) -> tuple[str, str]:
+        """A type in another encoding, such as JSON, is marked so that nothing takes it for ours."""
+        if channel.encoding != ("ros1" if self.ros1 else "cdr"):
+            return channel.topic, f"{channel.msgtype} ({channel.encoding})"
+        return channel.topic, re.sub(r"^(\w+)/(\w+)$", r"\1/msg/\2", channel.msgtype)
 
-def _open(path: Path, ros1: bool) -> Any:
-    """One of rosbags' readers, with its many failures turned into one message."""
-    try:
-        reader = (rosbag1 if ros1 else rosbag2).Reader(path)
-        reader.open()
-    except PermissionError as error:
-        raise InputError(f"Cannot read the bag {path}: {error.strerror}.") from None
-    except Exception as error:
-        cause = " ".join(str(error).split()).rstrip(".")
-        if cause == "Profile is not ros2":
+    def _plain(self, data: bytes) -> bytes:
+        """rosbag2 can compress each message. No CDR starts as zstd does, so that needs no metadata."""
+        if data.startswith(ZSTD_MAGIC) and not self.ros1:
+            with suppress(Damage):  # It stays packed, and is counted as corrupt where it is deserialized.
+                return unpack(data, "zstd")
+        return data
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
             raise InputError(
-                f"{path} is an MCAP file without the ros2 profile. For ROS 1 data, give the .bag file."
+                f"Cannot read the bag {error.filename or self.path}: {error.strerror}."
             ) from None
-        tool = {".bag": "rosbag reindex", ".mcap": "mcap recover"}.get(path.suffix, "ros2 bag reindex")
-        raise InputError(
-            f"Cannot read the bag {path}: {cause}. If it was cut short, repair a copy with `{tool}`."
-        ) from None
-    return reader
-
-
-def _parts(path: Path) -> list[Path]:
-    """What to open, in order. A folder without metadata.yaml is the files in it."""
-    if not os.path.exists(path):
-        raise InputError(f"There is no bag at {path}. Give {_FORMATS}.")
-    if not os.access(path, os.R_OK):
-        raise InputError(f"Cannot read the bag {path}: permission denied.")
-    if path.name == "metadata.yaml":
-        return [path.parent]
-    if os.path.exists(path / "metadata.yaml"):
-        return [path]
-    files = list(path.iterdir()) if path.is_dir() else [path]
-    files = [file for file in files if file.suffix in (".mcap", ".db3", ".bag")]
-    if not files:
-        raise InputError(f"{path} is not a bag. Give {_FORMATS}.")
-    if len({(re.sub(r"_\d+$", "", file.stem), file.suffix) for file in files}) > 1:
-        names = ", ".join(sorted(file.name for file in files))
-        raise InputError(f"{path} holds several recordings: {names}. Give one of them.")
-    return sorted(files, key=lambda file: (len(file.name), file.name))

@@ -1,0 +1,137 @@
+"""A file as blocks of messages: from its index where that is sound, and else from a walk through it."""
+
+import heapq
+import os
+from collections import Counter
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+from trn_nav.bags.storage import FAULTS, NEVER, Damage, Entry, Storage, check_size
+from trn_nav.records import SECOND
+
+CUT = "a record is incomplete"
+_BLOCK = 1 << 20  # bytes of loose records that are read together
+_MOST_HELD = 1 << 28  # bytes. Where more than this overlaps in time, memory counts for more than order.
+
+
+class Block(NamedTuple):
+    start: int  # the first and last receive time
+    end: int
+    at: int  # the first byte, and the one after the last
+    stop: int
+    channels: frozenset[int]  # empty if unknown
+
+
+class BlockFile(Storage):
+    """A format says how to read its index, where its records end, and which messages lie in a run of them."""
+
+    first_record = 0
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        with path.open("rb") as file:
+            self.size = os.fstat(file.fileno()).st_size
+            try:
+                self._blocks = self.read_index(file)
+                if sum(block.stop - block.at for block in self._blocks) > self.size or not all(
+                    0 < block.at < block.stop <= self.size for block in self._blocks
+                ):
+                    raise Damage("the index does not fit the file")
+            except FAULTS:
+                self.channels.clear()
+                self.counts.clear()
+                self._walk(file)
+        self._blocks.sort(key=lambda block: (block.start, block.at))
+        self.start = min((block.start for block in self._blocks), default=NEVER)
+        self.end = max((block.end for block in self._blocks), default=0)
+
+    def read_index(self, file: BinaryIO) -> list[Block]:
+        """Also fills `channels` and `counts`. Raises one of FAULTS if there is no sound index."""
+        raise NotImplementedError
+
+    def record_end(self, file: BinaryIO, at: int) -> tuple[int, bool]:
+        """Where the record at this byte says that it ends, and whether it is a chunk."""
+        raise NotImplementedError
+
+    def entries(self, file: BinaryIO, at: int, stop: int) -> Iterator[Entry]:
+        """The messages in these bytes, up to any fault. Channels that are declared there are noted."""
+        raise NotImplementedError
+
+    def is_closed(self, file: BinaryIO) -> bool:
+        """Whether the recorder finished the file, although it gave no index that we can use."""
+        return False
+
+    def read(self, file: BinaryIO, at: int, count: int) -> memoryview:
+        """Fewer bytes, where the file ends first."""
+        count = min(count, self.size - at)
+        if count <= 0:
+            return memoryview(b"")
+        check_size(count)
+        file.seek(at)
+        return memoryview(file.read(count))
+
+    def messages(self, channels: Collection[int], since: int) -> Iterator[Entry]:
+        waiting: list[tuple[int, int, int, Entry]] = []
+        held = 0
+        with self.path.open("rb") as file:
+            for block in self._blocks:
+                if block.end < since or (block.channels and block.channels.isdisjoint(channels)):
+                    continue
+                while waiting and (waiting[0][0] < block.start or held > _MOST_HELD):
+                    entry = heapq.heappop(waiting)[-1]
+                    held -= len(entry[2])
+                    yield entry
+                for n, (channel, received, data) in enumerate(self._whole(file, block.at, block.stop)):
+                    if channel in channels and received >= since:
+                        heapq.heappush(waiting, (received, block.at, n, (channel, received, bytes(data))))
+                        held += len(data)
+        yield from (row[-1] for row in sorted(waiting))
+
+    def _whole(self, file: BinaryIO, at: int, stop: int) -> Iterator[Entry]:
+        try:
+            yield from self.entries(file, at, stop)
+        except FAULTS as fault:
+            self.damage = self.damage or (
+                f"is damaged between bytes {at:,} and {stop:,}: {_cause(fault)}. "
+                "The messages that are whole are read"
+            )
+
+    def _walk(self, file: BinaryIO) -> None:
+        self._blocks = []
+        at, lost = self.first_record, ""
+        while at < self.size and not lost:
+            stop, chunk = at, False
+            try:
+                while stop < min(at + _BLOCK, self.size) and not chunk:
+                    stop, chunk = self.record_end(file, stop)
+            except FAULTS as fault:
+                lost = _cause(fault)
+            self._count(file, at, min(stop, self.size))
+            at = stop
+        if lost or at > self.size or not self.is_closed(file):
+            times = [time for block in self._blocks for time in block[:2]] or [0]
+            how = "is cut short" if lost in ("", CUT) else f"is damaged ({lost})"
+            self.damage = (
+                f"{how}, or was never closed: reading stopped at byte {min(at, self.size):,}, after "
+                f"{self.counts.total():,} messages and {(max(times) - min(times)) / SECOND:.1f} s"
+            )
+
+    def _count(self, file: BinaryIO, at: int, stop: int) -> None:
+        found = [entry[:2] for entry in self._whole(file, at, stop)]
+        if found:
+            channels, times = zip(*found, strict=True)
+            self.counts += Counter(channels)
+            self._blocks.append(Block(min(times), max(times), at, stop, frozenset(channels)))
+
+
+def _cause(fault: Exception) -> str:
+    return str(fault) if isinstance(fault, Damage) else CUT
+
+
+def sized(data: memoryview, at: int) -> tuple[memoryview, int]:
+    """The bytes that follow a 32-bit length, and where they end."""
+    end = at + 4 + int.from_bytes(data[at : at + 4], "little")
+    if end > len(data):
+        raise Damage(CUT)
+    return data[at + 4 : end], end
