@@ -7,8 +7,9 @@ from launch.actions import DeclareLaunchArgument, OpaqueFunction, SetEnvironment
 from launch_ros.actions import Node
 
 from launch import LaunchContext, LaunchDescription
+from trn_nav.config.loading import load_config
 from trn_nav.nodes.environment import transport_settings
-from trn_nav.nodes.graph import NODES
+from trn_nav.nodes.graph import ESTIMATORS, node_names
 
 
 def nodes(context: LaunchContext) -> list[Node]:
@@ -23,8 +24,10 @@ def nodes(context: LaunchContext) -> list[Node]:
             namespace=given["namespace"],
             parameters=[parameters],
             output="screen",
+            respawn=name not in ESTIMATORS,
+            respawn_delay=1.0,
         )
-        for name in NODES
+        for name in node_names(load_config(given["config"] or None, ()))
     ]
     if given["rviz"].lower() == "true":
         view = os.path.join(get_package_share_directory("trn_nav"), "rviz", "trn_nav.rviz")

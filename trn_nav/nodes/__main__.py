@@ -2,28 +2,36 @@
 
 import os
 import sys
-from importlib import import_module
 
 from trn_nav.errors import InputError
-from trn_nav.nodes.graph import NODES, PLAYER
+from trn_nav.nodes.processes import stop_with_parent
 
 
 def main() -> int:
-    name = sys.argv[1] if len(sys.argv) > 1 else ""
-    if name not in (*NODES, PLAYER):
-        print(f"Name the node to run: one of {', '.join((*NODES, PLAYER))}.", file=sys.stderr)
-        return 2
+    stop_with_parent()
     # BLAS threads would only take cores from the other nodes. NumPy reads this on import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from trn_nav.nodes.estimator import EstimatorNode
+    from trn_nav.nodes.graph import PLAYER
+    from trn_nav.nodes.player import play
+    from trn_nav.nodes.pose_graph import PoseGraphNode
+    from trn_nav.nodes.registration import RegistrationNode
     from trn_nav.nodes.runtime import Runtime
+    from trn_nav.nodes.stage_node import StageNode
+    from trn_nav.pipeline.stages import STAGES
 
+    specs = {spec.name: spec for spec in STAGES}
+    name = sys.argv[1] if len(sys.argv) > 1 else ""
+    if name not in (*specs, PLAYER):
+        print(f"Name the node to run: one of {', '.join((*specs, PLAYER))}.", file=sys.stderr)
+        return 2
+    by_job = {"filter": EstimatorNode, "registration": RegistrationNode, "pose_graph": PoseGraphNode}
     try:
         with Runtime(sys.argv) as runtime:
-            module = import_module(f"trn_nav.nodes.{name}")
             if name == PLAYER:
-                module.play(runtime)
+                play(runtime)
             else:
-                runtime.add(module.create())
+                runtime.add(by_job.get(specs[name].job, StageNode)(specs[name]))
                 runtime.spin_until(lambda: runtime.interrupted)
     except InputError as error:
         print(f"{name}: {error}", file=sys.stderr)

@@ -1,29 +1,41 @@
 """`trn-nav up`: start the nodes, play a bag into them or let them run, record, and stop them."""
 
+import json
 import os
-import tempfile
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-import yaml
 from rclpy.node import Node
 
 from trn_nav.bags.reader import Bag
 from trn_nav.bags.topics import find_inputs
 from trn_nav.config.schema import Config
-from trn_nav.nodes.conductor import Conductor
+from trn_nav.frontends.inputs import INPUTS
+from trn_nav.nodes.conductor import GRAPH, Conductor
 from trn_nav.nodes.environment import private_domain, transport_settings
-from trn_nav.nodes.graph import NODES
+from trn_nav.nodes.graph import ESTIMATORS, config_file, node_names, world_frame
 from trn_nav.nodes.links import Links
 from trn_nav.nodes.playback import Playback
+from trn_nav.nodes.pose_graph import DRAFT
 from trn_nav.nodes.processes import NodeProcesses
 from trn_nav.nodes.runtime import Runtime
-from trn_nav.nodes.topics import imu_topic, points_topic
+from trn_nav.nodes.topics import sensor_topic
 from trn_nav.pipeline.wiring import OUTPUTS
 from trn_nav.reports.recorder import Recorder
 from trn_nav.tally import Tally
+
+
+class _SharedRecorder(Recorder):
+    """The pose graph is in another process, and writes its files straight into the draft."""
+
+    def draft(self) -> Path:
+        return self._folder.draft.absolute()
+
+    def flush(self) -> None:
+        with self._writing():
+            self._tum.flush()
 
 
 def bring_up(
@@ -37,25 +49,28 @@ def bring_up(
 
     Without a bag, a signal is how the run ends. With one, it raises KeyboardInterrupt and nothing is written.
     """
-    sensors = f"{imu_topic(config)} and {points_topic(config)}"
     with ExitStack() as stack:
         bag = stack.enter_context(Bag(bag_path)) if bag_path is not None else None
         if bag:
-            find_inputs(bag, config)  # to refuse a useless bag before anything is started
-        recorder = stack.enter_context(Recorder(out, config, bag_path or sensors)) if out else None
+            config = find_inputs(bag, config).config
+        names = node_names(config)
+        sensors = ", ".join(sensor_topic(each, config) for each in INPUTS.values() if each.topic(config))
+        recorder = stack.enter_context(_SharedRecorder(out, config, bag_path or sensors)) if out else None
         _choose_network(stack, private=bag is not None)
-        arguments = ["-p", f"config:={_config_file(stack, config)}"]
-        processes = stack.enter_context(NodeProcesses(NODES, arguments))
+        arguments = ["-p", f"config:={stack.enter_context(config_file(config))}"]
+        if recorder:
+            arguments += ["-p", f"{GRAPH}:{DRAFT}:={json.dumps(str(recorder.draft()), ensure_ascii=False)}"]
+        processes = stack.enter_context(NodeProcesses(names, arguments, ESTIMATORS, say))
 
         with Runtime() as runtime:
             node = Node("up", start_parameter_services=False)
             runtime.add(node)
-            links = Links(node, config.frames.odom)
+            links = Links(node, world_frame(config))
             if recorder:
                 for kind in OUTPUTS:
                     links.receive_records(kind, recorder.add)
             playback = Playback(bag, config, links) if bag else None
-            conductor = Conductor(runtime, node, links, processes.check)
+            conductor = Conductor(runtime, node, links, names, processes.check)
             conductor.connect()
             doing = f"playing {bag_path}" if bag else f"listening to {sensors}. Ctrl-C stops them"
             say(f"The nodes are up on ROS domain {os.environ.get('ROS_DOMAIN_ID') or 0}, {doing}.")
@@ -65,7 +80,10 @@ def bring_up(
                 with suppress(KeyboardInterrupt):
                     conductor.wait(lambda: False)
             conductor.finish()
-            tally = conductor.tally(playback.tally if playback else Tally())
+            tally = conductor.tally(playback.tally if playback else Tally(), processes.deaths.keys())
+            if recorder:
+                recorder.flush()
+                conductor.write_graph()
         processes.stop()
 
         if recorder is None:
@@ -80,10 +98,3 @@ def _choose_network(stack: ExitStack, private: bool) -> None:
     os.environ.update(transport_settings(os.environ, loopback=private))
     if private and not os.environ.get("ROS_DOMAIN_ID"):
         os.environ["ROS_DOMAIN_ID"] = stack.enter_context(private_domain())
-
-
-def _config_file(stack: ExitStack, config: Config) -> str:
-    file = stack.enter_context(tempfile.NamedTemporaryFile("w", prefix="trn_nav_", suffix=".yaml"))  # noqa: SIM115
-    yaml.safe_dump(config.model_dump(mode="json", exclude_unset=True), file)
-    file.flush()
-    return file.name

@@ -2,7 +2,8 @@
 
 A field's type in the message says how it is carried. An array of fixed length above 4 is a square matrix;
 one of open length is a vector, or has the rows that the message's constant NAME_COLUMNS gives.
-A message with a header carries the record's `stamp` there, with the world frame's name.
+A message with a header carries the record's `stamp` there, and the world frame's name. If it has no field for
+the record's `frame`, the header carries that instead.
 """
 
 import array
@@ -85,8 +86,8 @@ def _codec(message_type: Any, name: str) -> tuple[Writer, Reader]:
         length = int(fixed[1])
         shape = (math.isqrt(length),) * 2 if length > 4 else (length,)
         return _inside(_write_fixed), partial(_read_array, shape=shape)
-    if sequence := re.fullmatch(r"sequence<(double|float)>", kind):
-        code = sequence[1][0]
+    if sequence := re.fullmatch(r"sequence<(double|float|int64)>", kind):
+        code = {"double": "d", "float": "f", "int64": "q"}[sequence[1]]
         columns = getattr(message_type, f"{name.upper()}_COLUMNS", None)
         shape = (-1, columns) if columns else (-1,)
         pack = _assigned(lambda values: array.array(code, np.asarray(values, code).tobytes()))
@@ -102,9 +103,12 @@ class Converter:
         self._message = message_type()
         self._has_header = hasattr(self._message, "header")
         names = [field.name for field in dataclasses.fields(record_type)]
+        self._own_frame = self._has_header and "frame" in names and not hasattr(self._message, "frame")
         if self._has_header:
             self._message.header.frame_id = world_frame
             names.remove("stamp")
+        if self._own_frame:
+            names.remove("frame")
         if missing := [name for name in names if not hasattr(self._message, name)]:
             raise InputError(
                 f"The message {message_type.__name__} was built without {', '.join(missing)}. "
@@ -117,6 +121,8 @@ class Converter:
         message = self._message
         if self._has_header:
             write_time(message.header.stamp, record.stamp)
+        if self._own_frame:
+            message.header.frame_id = record.frame
         for name, write, _ in self._fields:
             write(message, name, getattr(record, name))
         return message
@@ -125,4 +131,6 @@ class Converter:
         values = {name: read(getattr(message, name)) for name, _, read in self._fields}
         if self._has_header:
             values["stamp"] = read_time(message.header.stamp)
+        if self._own_frame:
+            values["frame"] = message.header.frame_id
         return self._record_type(**values)

@@ -1,16 +1,38 @@
 """A node's tally and the state of its inputs, on the diagnostics topic and in the log."""
 
 import time
+from collections import defaultdict
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
+from trn_nav.config.schema import Config
 from trn_nav.nodes.runtime import every
-from trn_nav.nodes.topics import queued
+from trn_nav.nodes.topics import latched, msg, queued
+from trn_nav.pipeline.health import Health, State
+from trn_nav.records import NavState, Update
 from trn_nav.tally import Tally
 
 SILENCE = 2.0  # seconds without a message after which a topic is reported
 RECENT = 5.0  # seconds for which a warning or a loss keeps the level at WARN
+
+
+class Silence:
+    """Whether something has not happened for a while. A slow or paused simulation is given its time."""
+
+    def __init__(self, node: Node) -> None:
+        self._clock = node.get_clock() if node.get_parameter("use_sim_time").value else None
+        self.end()
+
+    def end(self) -> None:
+        self._wall, self._simulated = time.monotonic(), self._simulated_now()
+
+    def lasts(self) -> bool:
+        now = self._simulated_now()
+        return time.monotonic() - self._wall > SILENCE and (not now or abs(now - self._simulated) > SILENCE)
+
+    def _simulated_now(self) -> float:
+        return self._clock.now().nanoseconds * 1e-9 if self._clock else 0.0
 
 
 class Diagnostics:
@@ -18,7 +40,8 @@ class Diagnostics:
 
     def __init__(self, node: Node, tally: Tally) -> None:
         self._node, self._tally = node, tally
-        self._heard: dict[str, float] = {}
+        self.health: tuple[State, str] | None = None  # an estimator's, which gets a status of its own
+        self._heard: defaultdict[str, Silence] = defaultdict(lambda: Silence(node))
         self._logged: set[str] = set()
         self._losses: dict[str, int] = {}
         self._trouble: dict[str, tuple[float, str]] = {}
@@ -27,7 +50,7 @@ class Diagnostics:
 
     def heard(self, topic: str) -> None:
         """A message came on this topic. It is watched from the first call on."""
-        self._heard[topic] = time.monotonic()
+        self._heard[topic].end()
 
     def log_warnings(self) -> None:
         for key, text in self._tally.warnings.items():
@@ -50,7 +73,7 @@ class Diagnostics:
                 self._trouble[source] = (now, f"{source}: {losses} dropped or rejected so far.")
         values |= {f"warning {key}": text for key, text in self._tally.warnings.items()}
 
-        silent = self._silences(now)
+        silent = self._silences()
         recent = [text for when, text in self._trouble.values() if now - when < RECENT]
         level = DiagnosticStatus.ERROR if silent else DiagnosticStatus.WARN if recent else DiagnosticStatus.OK
         status = DiagnosticStatus(
@@ -60,12 +83,26 @@ class Diagnostics:
             hardware_id="trn_nav",
             values=[KeyValue(key=key, value=str(value)) for key, value in values.items()],
         )
-        message = DiagnosticArray(status=[status])
+        message = DiagnosticArray(status=[status, *self._health_status()])
         message.header.stamp = self._node.get_clock().now().to_msg()
         self._publisher.publish(message)
 
-    def _silences(self, now: float) -> list[str]:
-        topics = [topic for topic, when in self._heard.items() if now - when > SILENCE]
+    def _health_status(self) -> list[DiagnosticStatus]:
+        if self.health is None:
+            return []
+        state, reason = self.health
+        levels = {State.TRACKING: DiagnosticStatus.OK, State.LOST: DiagnosticStatus.ERROR}
+        status = DiagnosticStatus(
+            level=levels.get(state, DiagnosticStatus.WARN),
+            name=f"{self._node.get_fully_qualified_name()}: health",
+            message=state.name.lower(),
+            hardware_id="trn_nav",
+            values=[KeyValue(key="reason", value=reason)],
+        )
+        return [status]
+
+    def _silences(self) -> list[str]:
+        topics = [topic for topic, silence in self._heard.items() if silence.lasts()]
         return [
             f"{topic} is silent: "
             + (
@@ -75,3 +112,34 @@ class Diagnostics:
             )
             for topic in topics
         ]
+
+
+class HealthPublisher:
+    """On its topic at once when it changes, and once a second anyway."""
+
+    def __init__(self, node: Node, config: Config, tally: Tally, diagnostics: Diagnostics) -> None:
+        self._node, self._config, self._tally, self._diagnostics = node, config, tally, diagnostics
+        self._publisher = node.create_publisher(msg.Health, "trn_nav/health", latched(1))
+        self._stall = Silence(node)
+        self.clear()
+        every(node, 1.0, self._publish)
+
+    def clear(self) -> None:
+        self._health = Health(self._config, self._tally)
+        self._publish()
+
+    def advanced(self) -> None:
+        self._stall.end()
+
+    def add(self, record: NavState | Update) -> None:
+        self._health.add(record)
+        if (
+            isinstance(record, NavState)
+            and self._health.verdict(self._stall.lasts()) != self._diagnostics.health
+        ):
+            self._publish()
+
+    def _publish(self) -> None:
+        state, reason = self._diagnostics.health = self._health.verdict(self._stall.lasts())
+        stamp = self._node.get_clock().now().to_msg()
+        self._publisher.publish(msg.Health(stamp=stamp, state=int(state), reason=reason))

@@ -1,7 +1,35 @@
-"""The list of nodes, which the launch files and `trn-nav up` both read."""
+"""Which nodes run, as the launch files and `trn-nav up` both read it."""
 
-# In the order that records flow. Each is the module of that name in this package, with a `create()`.
-NODES = ("imu_ingest", "registration", "mekf")
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import yaml
+
+from trn_nav.config.schema import Config
+from trn_nav.pipeline.stages import STAGES, stages_for
 
 # What plays a bag into them, under `ros2 launch`.
 PLAYER = "player"
+# Any other node that dies is started again. These would come back at the origin, and not say so.
+ESTIMATORS = frozenset(spec.name for spec in STAGES if spec.job == "filter")
+
+
+def node_names(config: Config) -> list[str]:
+    """In the order that records flow."""
+    return [spec.name for spec in stages_for(config)]
+
+
+def world_frame(config: Config) -> str:
+    """The frame of the estimator's states. With absolute fixes they jump, which odom must not (REP 105)."""
+    placed = config.estimator != "planar" and (config.landmarks.path or config.map.path)
+    return config.frames.map if placed else config.frames.odom
+
+
+@contextmanager
+def config_file(config: Config) -> Iterator[str]:
+    """A file for the nodes' `config` parameter, for as long as the block lasts."""
+    with tempfile.NamedTemporaryFile("w", prefix="trn_nav_", suffix=".yaml") as file:
+        yaml.safe_dump(config.model_dump(mode="json", exclude_unset=True), file)
+        file.flush()
+        yield file.name

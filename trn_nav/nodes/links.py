@@ -7,11 +7,12 @@ from typing import Any
 from rclpy.node import Node
 
 from trn_nav.nodes.convert import Converter
-from trn_nav.nodes.topics import RECORDS
+from trn_nav.nodes.topics import RECORDS, Topic
 
 # Hidden std_srvs/Trigger services of every stage's node. Both answer with its report as JSON.
 REPORT = "_report"
 FINISH = "_finish"
+WRITE = "_write"  # the pose graph's alone, which adds its files to the results of `up`
 
 Report = dict[str, Any]
 
@@ -23,6 +24,7 @@ class Links:
         self._node, self._world_frame = node, world_frame
         self._sent: Counter[str] = Counter()
         self._received: Counter[str] = Counter()
+        self._forgotten: set[str] = set()
 
     def sender(self, topic: str, message: type, qos: Any) -> Callable[[Any], None]:
         publisher: Any = self._node.create_publisher(message, topic, qos)
@@ -46,15 +48,23 @@ class Links:
 
         return receive
 
-    def record_sender(self, kind: type) -> Callable[[Any], None]:
-        send, converter = self.sender(*RECORDS[kind]), self._converter(kind)
+    def forget(self, name: str) -> None:
+        """The node has stopped listening to this topic, so what it misses there is not lost."""
+        self._forgotten.add(name)
+
+    def record_sender(self, kind: type, topic: Topic | None = None) -> Callable[[Any], None]:
+        send, converter = self.sender(*(topic or RECORDS[kind])), self._converter(kind)
         return lambda record: send(converter.to_message(record))
 
     def receive_records(
-        self, kind: type, take: Callable[[Any], None], guard: Callable[[Any], Any] = lambda callback: callback
+        self,
+        kind: type,
+        take: Callable[[Any], None],
+        guard: Callable[[Any], Any] = lambda callback: callback,
+        topic: Topic | None = None,
     ) -> None:
         """Subscribe to a kind of record. `guard` wraps the callback that converts a message and takes it."""
-        topic, to_record = RECORDS[kind], self._converter(kind).to_record
+        topic, to_record = topic or RECORDS[kind], self._converter(kind).to_record
         receive = self.counted(topic.name, guard(lambda message: take(to_record(message))))
         self._node.create_subscription(topic.message, topic.name, receive, topic.qos)
 
@@ -62,7 +72,9 @@ class Links:
         node = self._node
         return {
             "sent": dict(self._sent),
-            "received": dict(self._received),
+            "received": {
+                name: count for name, count in self._received.items() if name not in self._forgotten
+            },
             "reaches": {name: _names(node.get_subscriptions_info_by_topic(name)) for name in self._sent},
             "hears": {name: _names(node.get_publishers_info_by_topic(name)) for name in self._received},
         }
@@ -92,7 +104,8 @@ def connected(reports: Mapping[str, Report]) -> bool:
 
 def traffic(reports: Mapping[str, Report]) -> dict[tuple[str, str], tuple[int, int]]:
     """The messages sent and received so far, by topic and receiver."""
-    return {
-        (topic, receiver): (reports[sender]["sent"][topic], reports[receiver]["received"][topic])
-        for topic, sender, receiver in _pairs(reports)
-    }
+    counts: dict[tuple[str, str], tuple[int, int]] = {}
+    for topic, sender, receiver in _pairs(reports):
+        sent = counts.get((topic, receiver), (0, 0))[0] + reports[sender]["sent"][topic]
+        counts[topic, receiver] = sent, reports[receiver]["received"][topic]
+    return counts

@@ -1,4 +1,6 @@
-"""The live state as nav_msgs/Odometry, and as the transform from the world to the body."""
+"""The live state as nav_msgs/Odometry, and as transforms."""
+
+from dataclasses import replace
 
 import numpy as np
 from geometry_msgs.msg import TransformStamped
@@ -6,10 +8,27 @@ from nav_msgs.msg import Odometry
 from rclpy.node import Node
 from tf2_msgs.msg import TFMessage
 
+from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import skew
-from trn_nav.nodes.convert import write_pose, write_time, write_vector
+from trn_nav.nodes.convert import write_pose, write_quaternion, write_time, write_vector
 from trn_nav.nodes.topics import queued
 from trn_nav.records import NavState
+
+# For an estimator with no covariance. NaN or -1 would break RViz and filters, and 0 would be believed.
+UNKNOWN_VARIANCE = 1e6
+_IDENTITY = np.eye(3)
+
+
+def in_odom(state: NavState) -> NavState:
+    """The smooth pose. Its covariance is still that of the pose in the world, in odom's axes."""
+    odom_from_world = state.odom.inverse()
+    turn = np.kron(_IDENTITY, odom_from_world.R)
+    return replace(
+        state,
+        pose=odom_from_world @ state.pose,
+        velocity=odom_from_world.R @ state.velocity,
+        covariance=turn @ state.covariance @ turn.T,
+    )
 
 
 def write_odometry(message: Odometry, state: NavState) -> None:
@@ -17,40 +36,59 @@ def write_odometry(message: Odometry, state: NavState) -> None:
     write_time(message.header.stamp, state.stamp)
     message.child_frame_id = state.body_frame
     write_pose(message.pose.pose, state.pose)
-    message.pose.covariance.reshape(6, 6)[:] = state.covariance[:6, :6]
-
     R_body_world = state.pose.R.T
     write_vector(message.twist.twist.linear, R_body_world @ state.velocity)
     write_vector(message.twist.twist.angular, state.angular_rate)
+
+    of_pose, of_twist = message.pose.covariance.reshape(6, 6), message.twist.covariance.reshape(6, 6)
+    if np.isnan(state.covariance[0, 0]):
+        of_pose[:] = of_twist[:] = UNKNOWN_VARIANCE * np.eye(6)
+        return
+    of_pose[:] = state.covariance[:6, :6]
     # An error of attitude turns the axes in which the velocity is given.
     jacobian = R_body_world @ np.concatenate((skew(state.velocity), _IDENTITY), axis=1)
-    covariance = message.twist.covariance.reshape(6, 6)
-    covariance[:3, :3] = jacobian @ state.covariance[3:, 3:] @ jacobian.T
-    covariance[3:, 3:] = state.angular_rate_covariance
+    of_twist[:3, :3] = jacobian @ state.covariance[3:, 3:] @ jacobian.T
+    of_twist[3:, 3:] = state.angular_rate_covariance
 
 
-_IDENTITY = np.eye(3)
+class TransformPublisher:
+    def __init__(self, node: Node, parent: str, child: str = "") -> None:
+        self._publisher = node.create_publisher(TFMessage, "tf", queued(100))
+        self.link = TransformStamped(child_frame_id=child)
+        self.link.header.frame_id = parent
+        self._message = TFMessage(transforms=[self.link])
+
+    def publish(self, stamp: int, pose: Pose) -> None:
+        if self._publisher.get_subscription_count():
+            write_time(self.link.header.stamp, stamp)
+            write_vector(self.link.transform.translation, pose.p)
+            write_quaternion(self.link.transform.rotation, pose.R)
+            self._publisher.publish(self._message)
 
 
 class OdometryPublisher:
-    def __init__(self, node: Node, world_frame: str) -> None:
-        self._odometry_publisher = node.create_publisher(Odometry, "trn_nav/odometry", queued(100))
-        self._tf_publisher = node.create_publisher(TFMessage, "tf", queued(100))
-        self._odometry = Odometry()
-        self._odometry.header.frame_id = world_frame
-        # The transform shares the odometry's header and quaternion, so they are written once.
-        self._transform = TransformStamped(header=self._odometry.header)
-        self._transform.transform.rotation = self._odometry.pose.pose.orientation
-        self._tf = TFMessage(transforms=[self._transform])
-        self._last_stamp: int | None = None
+    """Where the states' world is not odom, it publishes the transform between those two as well."""
 
-    def publish(self, state: NavState) -> None:
-        if self._last_stamp is not None and state.stamp <= self._last_stamp:
-            return
-        self._last_stamp = state.stamp
-        write_odometry(self._odometry, state)
-        self._odometry_publisher.publish(self._odometry)
-        if self._tf_publisher.get_subscription_count():
-            self._transform.child_frame_id = state.body_frame
-            write_vector(self._transform.transform.translation, state.pose.p)
-            self._tf_publisher.publish(self._tf)
+    def __init__(self, node: Node, odom_frame: str, world_frame: str) -> None:
+        self._publisher = node.create_publisher(Odometry, "trn_nav/odometry", queued(100))
+        self._odometry = Odometry()
+        self._odometry.header.frame_id = odom_frame
+        self._body = TransformPublisher(node, odom_frame)
+        self._odom = TransformPublisher(node, world_frame, odom_frame) if world_frame != odom_frame else None
+        self.last_stamp: int | None = None
+
+    def clear(self) -> None:
+        self.last_stamp = None
+
+    def publish(self, state: NavState) -> bool:
+        """Only a state that is newer than the last, which is what it returns."""
+        if self.last_stamp is not None and state.stamp <= self.last_stamp:
+            return False
+        self.last_stamp, smooth = state.stamp, in_odom(state) if self._odom else state
+        write_odometry(self._odometry, smooth)
+        self._publisher.publish(self._odometry)
+        self._body.link.child_frame_id = state.body_frame
+        self._body.publish(state.stamp, smooth.pose)
+        if self._odom:
+            self._odom.publish(state.stamp, state.odom)
+        return True

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 from geometry_msgs.msg import TransformStamped
-from rosbags.typesys import Stores, get_typestore
-from sensor_msgs.msg import Imu, PointCloud2
+from rosbags.typesys import Stores
 from tf2_msgs.msg import TFMessage
 
 from trn_nav.bags import wire
@@ -18,6 +17,7 @@ from trn_nav.bags.topics import find_inputs
 from trn_nav.bags.truth import Truth, truth_sample
 from trn_nav.config.schema import Config
 from trn_nav.frontends.cloud_layout import FLOAT32, LIVOX_POINT, UINT8, UINT32
+from trn_nav.frontends.inputs import INPUTS, LIVOX, POINT_CLOUD, RANGE
 from trn_nav.frontends.messages import static_transforms
 from trn_nav.nodes import topics
 from trn_nav.nodes.convert import write_quaternion, write_vector
@@ -37,17 +37,13 @@ class Playback:
         self._bag = bag
         self._inputs = inputs = find_inputs(bag, config)
         self._stop = threading.Event()
-        self._store = get_typestore(Stores.ROS2_HUMBLE)
+        self._store = wire.typestore(Stores.ROS2_JAZZY)
         self._send_mounts = links.sender(topics.STATIC_TRANSFORMS, TFMessage, topics.latched(1))
-        sensors = (
-            ("imu", inputs.imu, topics.imu_topic(config), Imu, topics.IMU_DEPTH),
-            ("points", inputs.points, topics.points_topic(config), PointCloud2, topics.CLOUD_DEPTH),
-        )
-        self._sensors: dict[Any, tuple[str, Callable[[bytes], None]]] = {
-            recorded: (source, links.sender(topic, message, topics.queued(depth)))
-            for source, recorded, topic, message, depth in sensors
-            if recorded is not None
-        }
+        self._sensors: dict[Any, tuple[str, Callable[[bytes], None]]] = {}
+        for name, recorded in inputs.sensors.items():
+            sensor, kind = INPUTS[name], POINT_CLOUD if recorded.msgtype in LIVOX else recorded.msgtype
+            topic, qos = topics.sensor_topic(sensor, inputs.config), topics.queued(topics.depth_of(sensor))
+            self._sensors[recorded] = sensor.source, links.sender(topic, topics.message_type(kind), qos)
         self.total = sum(topic.count for topic in self._sensors)
 
     def send_mounts(self) -> None:
@@ -92,8 +88,14 @@ class Playback:
         self._stop.set()
 
     def _as_cdr(self, raw: RawMessage, message: Any) -> bytes:
-        if raw.topic.msgtype in wire.LIVOX:
-            return bytes(self._store.serialize_cdr(_from_livox(message), wire.POINT_CLOUD))
+        if raw.topic.msgtype in LIVOX:
+            return bytes(self._store.serialize_cdr(_from_livox(message), POINT_CLOUD))
+        if (
+            raw.topic.msgtype == RANGE
+        ):  # It gained a variance after Humble, whose nodes ignore the extra bytes.
+            return bytes(
+                self._store.serialize_cdr(SimpleNamespace(**{"variance": 0.0} | vars(message)), RANGE)
+            )
         return bytes(self._store.serialize_cdr(message, raw.topic.msgtype) if self._bag.ros1 else raw.data)
 
 

@@ -5,7 +5,7 @@ from contextlib import suppress
 from trn_nav.bags.reader import Bag
 from trn_nav.errors import InputError
 from trn_nav.nodes.conductor import Conductor
-from trn_nav.nodes.graph import PLAYER
+from trn_nav.nodes.graph import PLAYER, node_names, world_frame
 from trn_nav.nodes.links import Links
 from trn_nav.nodes.parameters import ConfiguredNode
 from trn_nav.nodes.playback import Playback
@@ -17,8 +17,8 @@ def play(runtime: Runtime) -> None:
     runtime.add(node)
     if not node.has_parameter("bag"):
         raise InputError("Name the bag to play, with the parameter `bag`.")
-    links = Links(node, node.config.frames.odom)
-    conductor = Conductor(runtime, node, links, check=lambda: None)
+    links = Links(node, world_frame(node.config))
+    conductor = Conductor(runtime, node, links, node_names(node.config), check=lambda: None)
     with Bag(str(node.get_parameter("bag").value)) as bag, suppress(KeyboardInterrupt):
         playback = Playback(bag, node.config, links)
         conductor.connect()

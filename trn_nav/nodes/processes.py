@@ -3,58 +3,83 @@
 from __future__ import annotations
 
 import ctypes
+import os
 import signal
 import subprocess
 import sys
 import time
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Sequence
 
 from trn_nav.errors import InputError
 
 GRACE = 5.0  # seconds that the nodes get to stop before they are killed
+MOST_DEATHS, WITHIN = 5, 120.0  # of one node in so many seconds, after which it is not started again
+_REFUSED = 2  # the exit status of a node that cannot use its input, and never will
+_PARENT = "TRN_NAV_PARENT"
 _PR_SET_PDEATHSIG = 1
 
 
-def _stop_with_parent() -> None:
-    """Have the kernel stop this child even if its parent is killed outright."""
-    if sys.platform == "linux":
+def stop_with_parent() -> None:
+    """In a child of NodeProcesses: have the kernel stop it even if the parent is killed outright."""
+    if sys.platform == "linux" and (parent := os.environ.get(_PARENT)):
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
+        if os.getppid() != int(parent):
+            sys.exit(0)
 
 
 class NodeProcesses:
-    """Enter this before any thread is started: Python runs in each child between fork and exec."""
+    """Use it from the main thread. `check` starts a dead node again and says so, unless it is `vital`."""
 
-    def __init__(self, names: Iterable[str], ros_arguments: Sequence[str]) -> None:
-        self._commands = {
-            name: [sys.executable, "-m", "trn_nav.nodes", name, "--ros-args", *ros_arguments]
-            for name in names
-        }
-        self._children: dict[str, subprocess.Popen[bytes]] = {}
+    def __init__(
+        self,
+        names: Iterable[str],
+        ros_arguments: Sequence[str],
+        vital: Collection[str] = (),
+        say: Callable[[str], None] = print,
+    ) -> None:
+        self._names, self._arguments, self._vital, self._say = list(names), ros_arguments, vital, say
+        self.children: dict[str, subprocess.Popen[bytes]] = {}
+        self.deaths: defaultdict[str, list[float]] = defaultdict(list)
 
     def __enter__(self) -> NodeProcesses:
-        for name, command in self._commands.items():
-            # In a group of their own, they miss the terminal's Ctrl-C and can still be drained after it.
-            self._children[name] = subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, start_new_session=True, preexec_fn=_stop_with_parent
-            )
+        for name in self._names:
+            self._start(name)
         return self
 
     def __exit__(self, *_: object) -> None:
         self.stop()
 
     def check(self) -> None:
-        for name, child in self._children.items():
-            if (status := child.poll()) is not None:
-                how = f"was ended by signal {-status}" if status < 0 else f"exited with status {status}"
+        for name, child in self.children.items():
+            if (status := child.poll()) is None:
+                continue
+            how = f"was ended by signal {-status}" if status < 0 else f"exited with status {status}"
+            now = time.monotonic()
+            self.deaths[name].append(now)
+            if sum(now - death < WITHIN for death in self.deaths[name]) >= MOST_DEATHS:
+                raise InputError(f"The node {name} keeps dying. It last {how}, so the others were stopped.")
+            if name in self._vital or status == _REFUSED:
                 raise InputError(f"The node {name} {how}, so the others were stopped.")
+            self._say(f"The node {name} {how}, and is being started again.")
+            self._start(name)
 
     def stop(self) -> None:
-        for child in self._children.values():
+        for child in self.children.values():
             child.terminate()
         deadline = time.monotonic() + GRACE
-        for child in self._children.values():
+        for child in self.children.values():
             try:
                 child.wait(max(0.0, deadline - time.monotonic()))
             except subprocess.TimeoutExpired:
                 child.kill()
                 child.wait()
+
+    def _start(self, name: str) -> None:
+        # In a group of their own, they miss the terminal's Ctrl-C and can still be drained after it.
+        self.children[name] = subprocess.Popen(
+            [sys.executable, "-m", "trn_nav.nodes", name, "--ros-args", *self._arguments],
+            stdin=subprocess.DEVNULL,
+            start_new_session=True,
+            env=os.environ | {_PARENT: str(os.getpid())},
+        )

@@ -1,15 +1,19 @@
 """A subscription that suits whichever driver turns up."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 
 from trn_nav.nodes.runtime import every
+from trn_nav.nodes.topics import message_type
+
+_LOOK = 0.1  # seconds between looks at the publishers
 
 
 class SensorSubscription:
-    """Reliable unless a publisher is best effort.
+    """Of the publisher's type among `msgtypes`, and reliable unless a publisher is best effort.
 
     No fixed choice will do: a reliable subscription hears nothing from a best-effort publisher, and a
     best-effort one loses most large clouds that a reliable publisher would have sent again.
@@ -17,23 +21,63 @@ class SensorSubscription:
     """
 
     def __init__(
-        self, node: Node, message: type, topic: str, depth: int, callback: Callable[[bytes], None]
+        self, node: Node, msgtypes: Sequence[str], topic: str, depth: int, callback: Callable[[bytes], None]
     ) -> None:
-        self._node = node
-        self._subscribe = lambda reliability: node.create_subscription(
-            message, topic, callback, QoSProfile(depth=depth, reliability=reliability), raw=True
-        )
-        self.current = self._subscribe(ReliabilityPolicy.RELIABLE)
-        every(node, 0.1, self._follow_publishers)
+        self._node, self._msgtypes, self._topic = node, msgtypes, topic
+        self._depth, self._callback = depth, callback
+        self.name = node.resolve_topic_name(topic)
+        self.message: Any = None
+        self._current: Any = None
+        self._ignored: set[bytes] | None = None  # the publishers at the time of `rest`
+        if len(msgtypes) == 1:
+            self._subscribe(message_type(msgtypes[0]), ReliabilityPolicy.RELIABLE)
+        every(node, _LOOK, self._follow_publishers)
+
+    def waiting(self) -> list[bytes]:
+        """Take the messages that have queued up behind the one being handled."""
+        queue: list[bytes] = []
+        with self._current.handle:
+            while len(queue) < self._depth and (
+                taken := self._current.handle.take_message(self.message, True)
+            ):
+                queue.append(taken[0])
+        return queue
+
+    def rest(self) -> None:
+        """Stop listening, at no cost to either end, until a new publisher turns up."""
+        if self._ignored is None:
+            self._ignored = {bytes(publisher.endpoint_gid) for publisher in self._publishers()}
+
+    def _publishers(self) -> list[Any]:
+        return [
+            p for p in self._node.get_publishers_info_by_topic(self.name) if p.topic_type in self._msgtypes
+        ]
 
     def _follow_publishers(self) -> None:
-        publishers = self._node.get_publishers_info_by_topic(self.current.topic_name)
-        offered = {publisher.qos_profile.reliability for publisher in publishers}
-        best_effort = ReliabilityPolicy.BEST_EFFORT in offered
+        publishers = self._publishers()
+        if self._ignored is not None and self._ignored >= {bytes(p.endpoint_gid) for p in publishers}:
+            self._unsubscribe()
+            return
+        self._ignored = None
+        if not publishers:
+            return
+        best_effort = any(p.qos_profile.reliability == ReliabilityPolicy.BEST_EFFORT for p in publishers)
         wanted = ReliabilityPolicy.BEST_EFFORT if best_effort else ReliabilityPolicy.RELIABLE
-        if offered and wanted != self.current.qos_profile.reliability:
-            self._node.destroy_subscription(self.current)
-            self.current = self._subscribe(wanted)
-            self._node.get_logger().info(
-                f"Listening to {self.current.topic_name} as {wanted.short_key}, to suit its publisher."
-            )
+        message = message_type(min(publisher.topic_type for publisher in publishers))
+        if self._current is None or (message, wanted) != (
+            self.message,
+            self._current.qos_profile.reliability,
+        ):
+            self._unsubscribe()
+            self._subscribe(message, wanted)
+            if best_effort:
+                self._node.get_logger().info(f"Listening to {self.name} as best effort, as its publisher is.")
+
+    def _subscribe(self, message: type, reliability: ReliabilityPolicy) -> None:
+        qos, self.message = QoSProfile(depth=self._depth, reliability=reliability), message
+        self._current = self._node.create_subscription(message, self._topic, self._callback, qos, raw=True)
+
+    def _unsubscribe(self) -> None:
+        if self._current is not None:
+            self._node.destroy_subscription(self._current)
+            self._current = None

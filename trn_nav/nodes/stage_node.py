@@ -2,71 +2,78 @@
 
 import json
 import time
-from collections.abc import Callable, Collection, Iterable
+from collections import defaultdict
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from rclpy.serialization import deserialize_message
 from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 
-from trn_nav.config.schema import Config
 from trn_nav.errors import InputError
 from trn_nav.frontends import clouds
+from trn_nav.frontends.laser import warmup as laser
 from trn_nav.frontends.messages import static_transforms
+from trn_nav.nodes import intake
 from trn_nav.nodes.diagnostics import Diagnostics
+from trn_nav.nodes.graph import node_names, world_frame
 from trn_nav.nodes.links import FINISH, REPORT, Links
 from trn_nav.nodes.parameters import ConfiguredNode
-from trn_nav.nodes.sensors import SensorSubscription
 from trn_nav.nodes.topics import RECORDS, STATIC_TRANSFORMS, latched
+from trn_nav.nodes.views import MapView, ScanView, View
+from trn_nav.pipeline.restart import Restart, Restartable
+from trn_nav.pipeline.stages import StageSpec, stages_for
 from trn_nav.pipeline.warmup import warm_up
-from trn_nav.records import Stage, StaticTransform
+from trn_nav.records import ImuSample, RegisteredScan, StaticTransform
 from trn_nav.tally import Tally
 
 Take = Callable[[Any], None]
 
 
-def warm_up_kernels() -> None:
+def warm_up_kernels(with_laser: bool = True) -> None:
     """Compile or load them all, so that no callback has to."""
     warm_up()
     clouds.warm_up()
+    if with_laser:
+        laser.warm_up()
 
 
 class StageNode(ConfiguredNode):
-    """Subscribes to the records that its stage takes, and publishes those that it `gives`.
+    """Subscribes to the sensors and records that its stage takes, and publishes those that it gives.
 
-    `job` is what the stage's time is tallied under. `watched` are the records that should never stop coming.
+    `own` names the parameters that the node has beside the schema's.
     """
 
-    def __init__(
-        self,
-        name: str,
-        build: Callable[[Config, Tally], Stage],
-        job: str,
-        gives: Iterable[type],
-        watched: Collection[type] = (),
-    ) -> None:
-        super().__init__(name)
-        warm_up_kernels()
-        self.tally = Tally()
-        self.stage: Any = build(self.config, self.tally)
-        self.views: dict[type, list[Take]] = {}  # what else is done with each record given
-        self._job = job
-        self._finished = False
-        self._links = Links(self, self.config.frames.odom)
-        self._diagnostics = Diagnostics(self, self.tally)
-        self._senders = {kind: self._links.record_sender(kind) for kind in gives}
-        for kind in self.stage.takes:
-            if kind in RECORDS:
-                topic = RECORDS[kind].name
-                guard = partial(self._guarded, topic, topic, kind in watched)
-                self._links.receive_records(kind, self.process, guard)
-        if StaticTransform in self.stage.takes:
-            take = self._guarded(STATIC_TRANSFORMS, STATIC_TRANSFORMS, False, self._take_transforms)
-            receive = self._links.counted(STATIC_TRANSFORMS, take)
-            self.create_subscription(TFMessage, STATIC_TRANSFORMS, receive, latched(100))
-        self.create_service(Trigger, f"~/{REPORT}", lambda _, response: self._answer(response))
-        self.create_service(Trigger, f"~/{FINISH}", lambda _, response: self._finish(response))
+    def __init__(self, spec: StageSpec, own: tuple[str, ...] = ()) -> None:
+        super().__init__(spec.name, own)
+        config, self.spec, self.tally = self.config, spec, Tally()
+        if not spec.needed(config):
+            raise InputError(
+                f"These parameters have no use for it. They need {', '.join(node_names(config))}."
+            )
+        warm_up_kernels(with_laser=config.topics.laser is not None)
+        self.stage = Restartable(spec.build, config, self.tally, spec.clock)
+        self.finished = False
+        self.world = world_frame(config)
+        self.links = Links(self, self.world)
+        self.diagnostics = Diagnostics(self, self.tally)
+        self.outlets: defaultdict[type, list[Take]] = defaultdict(list)  # what is done with each record given
+        self._views: list[View] = []
+        for kind in RECORDS.keys() & {*spec.gives, Restart}:
+            self.outlets[kind].append(self.links.record_sender(kind))
+        if RegisteredScan in spec.gives:
+            self.show(RegisteredScan, ScanView(self, self.world))
+            self.show(RegisteredScan, MapView(self, self.world))
+        self._subscribe()
+        self.serve(f"~/{REPORT}", self._report)
+        self.serve(f"~/{FINISH}", self._finish)
+
+    def receive(self, record: Any) -> None:
+        """Take a record from another node."""
+        restarts = self.stage.restarts
+        self.process(record)
+        if isinstance(record, Restart) and self.stage.restarts > restarts:
+            self.restarted()
 
     def process(self, record: Any) -> None:
         self.run(self.stage.process, record)
@@ -75,29 +82,34 @@ class StageNode(ConfiguredNode):
         """Call one of the stage's methods, publish the records that it returns, and say how many."""
         began = time.perf_counter()
         records = step(*arguments)
-        self.tally.seconds[self._job] += time.perf_counter() - began
+        self.tally.seconds[self.spec.job] += time.perf_counter() - began
         for record in records:
-            self._senders[type(record)](record)
-            for view in self.views.get(type(record), ()):
-                view(record)
+            for outlet in self.outlets[type(record)]:
+                outlet(record)
+            if isinstance(record, Restart):
+                self.restarted()
         return len(records)
 
-    def listen(self, source: str, message: type, topic: str, depth: int, take: Take) -> None:
-        """Subscribe to a sensor, whose messages are tallied under `source`."""
+    def restarted(self) -> None:
+        """The old run's last record has gone out."""
+        for view in self._views:
+            view.clear()
 
-        def unpack(data: bytes) -> None:
-            if self._finished:
-                return
+    def show(self, kind: type, view: View) -> None:
+        self._views.append(view)
+        self.outlets[kind].append(view.add)
+
+    def serve(self, name: str, action: Callable[[], str]) -> None:
+        """A std_srvs/Trigger service, whose message is what `action` returns or why it failed."""
+
+        def answer(_: Any, response: Any) -> Any:
             try:
-                unpacked: Any = deserialize_message(data, message)
-            except Exception:  # The middleware, the allocator and the text decoder each have their own.
-                self.tally.count(source, "read")
-                self.tally.count(source, "dropped", "corrupt message")
-            else:
-                take(unpacked)
+                response.message, response.success = action(), True
+            except Exception as error:
+                response.message = str(error) if isinstance(error, InputError) else repr(error)
+            return response
 
-        receive = self._links.counted(topic, self._guarded(source, topic, True, unpack))
-        SensorSubscription(self, message, topic, depth, receive)
+        self.create_service(Trigger, name, answer)
 
     def survive(self, source: str, action: Callable[..., Any], *arguments: Any) -> Any:
         """Do it; and if it fails, count that and say why. No one message may end a flight."""
@@ -111,15 +123,26 @@ class StageNode(ConfiguredNode):
             self.tally.warn(f"{source} {type(error).__name__}", cause)
             return None
 
-    def _guarded(self, source: str, topic: str, watch: bool, take: Take) -> Take:
+    def _subscribe(self) -> None:
+        self._intakes = intake.listen(self)
+        given = {Restart, *(kind for spec in stages_for(self.config) for kind in spec.gives)}
+        for kind in RECORDS.keys() & given & set(self.stage.takes):
+            watch = kind is ImuSample and self.spec.name == "mekf"
+            self.links.receive_records(kind, self.receive, partial(self._guarded, RECORDS[kind].name, watch))
+        if StaticTransform in self.stage.takes:
+            take = self._guarded(STATIC_TRANSFORMS, False, self._take_transforms)
+            receive = self.links.counted(STATIC_TRANSFORMS, take)
+            self.create_subscription(TFMessage, STATIC_TRANSFORMS, receive, latched(100))
+
+    def _guarded(self, topic: str, watch: bool, take: Take) -> Take:
         name = self.resolve_topic_name(topic)
         if watch:
-            self._diagnostics.heard(name)
+            self.diagnostics.heard(name)
 
         def receive(message: Any) -> None:
             if watch:
-                self._diagnostics.heard(name)
-            self.survive(source, take, message)
+                self.diagnostics.heard(name)
+            self.survive(topic, take, message)
 
         return receive
 
@@ -127,11 +150,9 @@ class StageNode(ConfiguredNode):
         for transform in static_transforms(message):
             self.process(transform)
 
-    def _finish(self, response: Any) -> Any:
-        self._finished = True
-        return self._answer(response, gave=self.survive(self._job, self.run, self.stage.finish))
+    def _finish(self) -> str:
+        self.finished = True
+        return self._report(gave=self.survive(self.spec.job, self.run, self.stage.finish))
 
-    def _answer(self, response: Any, **extra: Any) -> Any:
-        response.success = True
-        response.message = json.dumps(self._links.report() | {"tally": vars(self.tally)} | extra)
-        return response
+    def _report(self, **extra: Any) -> str:
+        return json.dumps(self.links.report() | {"tally": vars(self.tally)} | extra)

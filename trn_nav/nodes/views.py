@@ -21,7 +21,7 @@ MOST_POSES = 500
 MOST_MAP_POINTS = 300_000
 
 
-def _cloud(points: Array) -> PointCloud2:
+def cloud_message(points: Array) -> PointCloud2:
     fields = [
         PointField(name=axis, offset=4 * index, datatype=PointField.FLOAT32, count=1)
         for index, axis in enumerate("xyz")
@@ -33,10 +33,16 @@ def _cloud(points: Array) -> PointCloud2:
     )
 
 
-class _View:
+class View:
     def __init__(self, node: Node, world_frame: str, topic: str, message: type, qos: Any) -> None:
         self._world_frame = world_frame
         self._publisher: Any = node.create_publisher(message, topic, qos)
+
+    def add(self, record: Any) -> None:
+        raise NotImplementedError
+
+    def clear(self) -> None:
+        """Forget the run so far."""
 
     def _watched(self) -> bool:
         return self._publisher.get_subscription_count() > 0
@@ -47,7 +53,7 @@ class _View:
         return message
 
 
-class ScanView(_View):
+class ScanView(View):
     """The newest registered scan, in the world frame."""
 
     def __init__(self, node: Node, world_frame: str) -> None:
@@ -55,16 +61,19 @@ class ScanView(_View):
 
     def add(self, scan: RegisteredScan) -> None:
         if self._watched():
-            self._publisher.publish(self._stamped(_cloud(scan.pose.apply(scan.points)), scan.stamp))
+            self._publisher.publish(self._stamped(cloud_message(scan.pose.apply(scan.points)), scan.stamp))
 
 
-class _History(_View):
+class History(View):
     """A picture of the whole flight, published every `period` seconds if it has changed."""
 
     def __init__(self, node: Node, world_frame: str, topic: str, message: type, period: float) -> None:
         super().__init__(node, world_frame, topic, message, latched(1))
-        self._changed_at: int | None = None
+        self.clear()
         every(node, period, self._publish)
+
+    def clear(self) -> None:
+        self._changed_at: int | None = None
 
     def _picture(self) -> Any:
         raise NotImplementedError
@@ -75,12 +84,15 @@ class _History(_View):
             self._changed_at = None
 
 
-class MapView(_History):
+class MapView(History):
     """The keyframes' scans. When they are too many, all are thinned alike."""
 
     def __init__(self, node: Node, world_frame: str) -> None:
         super().__init__(node, world_frame, "trn_nav/map", PointCloud2, 2.0)
         self._points = np.empty((MOST_MAP_POINTS, 3), np.float32)
+
+    def clear(self) -> None:
+        super().clear()
         self._size, self._stride = 0, 1
 
     def add(self, scan: RegisteredScan) -> None:
@@ -94,14 +106,17 @@ class MapView(_History):
         self._changed_at = scan.stamp
 
     def _picture(self) -> PointCloud2:
-        return _cloud(self._points[: self._size])
+        return cloud_message(self._points[: self._size])
 
 
-class PathView(_History):
+class PathView(History):
     """The settled states. When they are too many, their spacing in time doubles."""
 
     def __init__(self, node: Node, world_frame: str) -> None:
         super().__init__(node, world_frame, "trn_nav/path", Path, 0.5)
+
+    def clear(self) -> None:
+        super().clear()
         self._poses: list[PoseStamped] = []
         self._spacing = SECOND // 10
         self._due: int | None = None
@@ -120,11 +135,14 @@ class PathView(_History):
         return Path(poses=self._poses)
 
 
-class KeyframeView(_History):
+class KeyframeView(History):
     """The latest keyframes' poses."""
 
     def __init__(self, node: Node, world_frame: str) -> None:
         super().__init__(node, world_frame, "trn_nav/keyframe_poses", PoseArray, 1.0)
+
+    def clear(self) -> None:
+        super().clear()
         self._poses: deque[PoseMessage] = deque(maxlen=MOST_POSES)
 
     def add(self, keyframe: Keyframe) -> None:

@@ -1,0 +1,101 @@
+"""The node that runs an estimator: odometry at its input's rate, its health, and the ways to reset it."""
+
+import math
+from typing import Any
+
+import numpy as np
+from geometry_msgs.msg import PoseWithCovarianceStamped
+from nav_msgs.srv import SetMap
+
+from trn_nav.config.schema import Initial
+from trn_nav.errors import InputError
+from trn_nav.frontends.messages import frame_name, pose_of
+from trn_nav.geometry.rotations import about_z, heading, to_quaternion
+from trn_nav.nodes.diagnostics import HealthPublisher
+from trn_nav.nodes.keyframes import KeyframeStore
+from trn_nav.nodes.odometry import OdometryPublisher
+from trn_nav.nodes.stage_node import StageNode
+from trn_nav.nodes.topics import queued
+from trn_nav.nodes.views import KeyframeView, PathView
+from trn_nav.pipeline.restart import Restart
+from trn_nav.pipeline.stages import StageSpec
+from trn_nav.records import ImuSample, Keyframe, NavState, Update
+
+_TILT_SIGMA = 0.05  # rad, the least doubt of a tilt that is carried over
+
+
+class EstimatorNode(StageNode):
+    def __init__(self, spec: StageSpec) -> None:
+        super().__init__(spec)
+        self._odometry = OdometryPublisher(self, self.config.frames.odom, self.world)
+        self._health = HealthPublisher(self, self.config, self.tally, self.diagnostics)
+        self.outlets[NavState].append(self._health.add)
+        self.outlets[Update].append(self._health.add)
+        self.show(NavState, PathView(self, self.world))
+        self._keyframes = KeyframeStore(self, self.links)
+        if Keyframe in spec.gives:
+            self.outlets[Keyframe].append(self._keyframes.add)
+            self.show(Keyframe, KeyframeView(self, self.world))
+        self.serve("trn_nav/reset", lambda: self._restart(""))
+        self.create_service(SetMap, "trn_nav/set_pose", self._serve_pose)
+        self.create_subscription(PoseWithCovarianceStamped, "initialpose", self._set_pose, queued(1))
+
+    def process(self, record: Any) -> None:
+        super().process(record)
+        paced = isinstance(record, ImuSample) or (
+            self.spec.name != "mekf" and not isinstance(record, Restart)
+        )
+        if paced and (state := self.stage.stage.latest()) is not None and self._odometry.publish(state):
+            self._health.advanced()
+
+    def restarted(self) -> None:
+        super().restarted()
+        self._odometry.clear()
+        self._health.clear()
+        self._keyframes.clear()
+
+    def _restart(self, initial: str) -> str:
+        """This node hears it as the others do."""
+        stamp = self._odometry.last_stamp or 0
+        for send in self.outlets[Restart]:
+            send(Restart(stamp, stamp, initial))
+        return "The estimate begins again."
+
+    def _serve_pose(self, request: Any, response: Any) -> Any:
+        response.success = self._set_pose(request.initial_pose)
+        return response
+
+    def _set_pose(self, message: PoseWithCovarianceStamped) -> bool:
+        try:
+            initial = start_at(message, self.stage.stage.latest(), self.world)
+        except InputError as error:
+            self.tally.warn("pose refused", str(error))
+            self.get_logger().error(str(error))
+            return False
+        self.get_logger().info(self._restart(initial.model_dump_json(exclude_unset=True)))
+        return True
+
+
+def start_at(message: PoseWithCovarianceStamped, now: NavState | None, world: str) -> Initial:
+    """With no variance for height, roll and pitch, as from RViz, those stay as they are `now`."""
+    pose = pose_of(message.pose.pose.position, message.pose.pose.orientation)
+    variances = np.reshape(message.pose.covariance, (6, 6)).diagonal()
+    if pose is None or not (np.isfinite(variances).all() and variances.min() >= 0.0):
+        raise InputError(
+            "The pose was not set: it needs finite values, a unit quaternion and variances >= 0."
+        )
+    if (frame := frame_name(message.header.frame_id)) not in ("", world):
+        raise InputError(f"The pose was not set: it is in '{frame}', and must be in '{world}'.")
+    R, p, tilt = pose.R, pose.p, math.sqrt(variances[3:5].max())
+    if not variances[2:5].any():
+        tilt = _TILT_SIGMA
+        if now is not None and np.isfinite(now.pose.to_vector()).all():
+            R = about_z(heading(R) - heading(now.pose.R)) @ now.pose.R
+            p = np.array([*p[:2], now.pose.p[2]])
+    return Initial(
+        position=tuple(p.tolist()),
+        orientation=tuple(to_quaternion(np.ascontiguousarray(R)).tolist()),
+        position_sigma=min(max(math.sqrt(variances[:3].max()), 1e-3), 1e6),
+        orientation_sigma=min(max(tilt, 1e-3), math.pi),
+        heading_sigma=min(math.sqrt(variances[5]), math.pi),
+    )

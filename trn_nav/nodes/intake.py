@@ -1,0 +1,128 @@
+"""From a sensor's topic to the records that a node's stage takes."""
+
+from __future__ import annotations
+
+import struct
+import time
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from rclpy.serialization import deserialize_message
+
+from trn_nav.config.schema import Config
+from trn_nav.frontends.inputs import INPUTS, Input
+from trn_nav.frontends.registration.stage import OVERLOAD
+from trn_nav.nodes.sensors import SensorSubscription
+from trn_nav.nodes.topics import depth_of, live_types, sensor_topic
+from trn_nav.pipeline.stages import stages_for
+from trn_nav.records import SECOND, Scan
+from trn_nav.tally import Tally
+
+if TYPE_CHECKING:
+    from trn_nav.nodes.stage_node import StageNode
+
+_BACKLOG = 0.2  # of filter.buffer: the most time that is spent on clouds that have queued up
+
+
+class Intake:
+    """`tally` is where the messages are counted."""
+
+    def __init__(self, node: StageNode, sensor: Input, tally: Tally, watched: bool) -> None:
+        self._node, self._sensor, self._tally = node, sensor, tally
+        self._decode = sensor.decoder(node.config, tally)
+        self._imu_now: int | None = None
+        topic = sensor_topic(sensor, node.config)
+        self._counted = node.links.counted(topic, self._take)
+        self._subscription = SensorSubscription(
+            node, live_types(sensor), topic, depth_of(sensor), self._receive
+        )
+        if watched:
+            node.diagnostics.heard(self._subscription.name)
+
+    def _receive(self, data: bytes) -> None:
+        self._counted(data)
+
+    def _take(self, data: bytes) -> None:
+        if self._tally is self._node.tally:
+            self._node.diagnostics.heard(self._subscription.name)
+        if not self._node.finished:
+            self._node.survive(self._sensor.source, self._unpack, data)
+
+    def _unpack(self, data: bytes) -> None:
+        try:
+            message = deserialize_message(data, self._subscription.message)
+        except Exception:  # The middleware, the allocator and the text decoder each have their own.
+            self._drop("corrupt message")
+        else:
+            self._hand_on(message)
+
+    def _hand_on(self, message: Any) -> None:
+        if (record := self._decode(message, self._imu_now)) is not None:
+            self._node.process(record)
+
+    def _drop(self, reason: str) -> None:
+        self._tally.count(self._sensor.source, "read")
+        self._tally.count(self._sensor.source, "dropped", reason)
+
+
+class CloudIntake(Intake):
+    """Several nodes take the clouds, and one counts them. One that falls behind skips to the newest."""
+
+    def __init__(self, node: StageNode, sensor: Input) -> None:
+        config = node.config
+        self._counts = node.spec.name == _counter_of_clouds(config)
+        needed = bool(config.topics.points) or node.spec.name == "registration"
+        super().__init__(node, sensor, node.tally if self._counts else Tally(), self._counts and needed)
+        self._cost = 0.0  # seconds a cloud, of late
+        self._passed = node.links.counted(sensor_topic(sensor, config), self._skip)
+        if config.clock.points == "arrival":
+            imu = INPUTS["imu"]
+            SensorSubscription(node, imu.msgtypes, sensor_topic(imu, config), depth_of(imu), self._take_stamp)
+
+    def _receive(self, data: bytes) -> None:
+        queue = [data, *self._subscription.waiting()]
+        while queue:
+            affordable = (len(queue) - 1) * self._cost <= _BACKLOG * self._node.config.filter.buffer
+            (self._counted if affordable else self._passed)(queue.pop(0))
+
+    def _skip(self, _: bytes) -> None:
+        self._drop(OVERLOAD)
+        if not self._counts:
+            self._node.tally.note(self._sensor.source, f"skipped by {self._node.spec.name} in {OVERLOAD}")
+
+    def _unpack(self, data: bytes) -> None:
+        began = time.perf_counter()
+        super()._unpack(data)
+        self._cost += 0.3 * (time.perf_counter() - began - self._cost)
+
+    def _hand_on(self, message: Any) -> None:
+        node, began = self._node, time.perf_counter()
+        scan = self._decode(message, self._imu_now)
+        node.tally.seconds["decoding"] += time.perf_counter() - began
+        if scan is None:
+            return
+        if scan.doppler is None and node.spec.name == "bulk_velocity" and not self._counts:
+            self._subscription.rest()
+            node.links.forget(self._subscription.name)
+        node.process(scan)
+
+    def _take_stamp(self, data: bytes) -> None:
+        """The IMU's stamp follows CDR's four-byte preamble, so the rest need not be unpacked."""
+        if len(data) >= 12:
+            seconds, nanoseconds = struct.unpack_from("<iI" if data[1] & 1 else ">iI", data, 4)
+            self._imu_now = seconds * SECOND + nanoseconds
+
+
+def _counter_of_clouds(config: Config) -> str:
+    return [spec.name for spec in stages_for(config) if Scan in getattr(spec.build, "takes", ())][-1]
+
+
+def listen(node: StageNode) -> list[Intake]:
+    """To each sensor that is on, and that the node's stage takes. One that nobody named may be absent."""
+    intakes: list[Intake] = []
+    for sensor in INPUTS.values():
+        if sensor.gives in node.stage.takes and sensor.topic(node.config):
+            needed = sensor.name == "imu" or bool(getattr(node.config.topics, sensor.name))
+            make = CloudIntake if sensor.gives is Scan else partial(Intake, tally=node.tally, watched=needed)
+            intakes.append(make(node, sensor))
+    return intakes
