@@ -19,7 +19,7 @@ Place = Annotated[tuple[float, ...], Field(min_length=2, max_length=2), AfterVal
 class Map(Section):
     path: FilePath | None = Field(
         default=None,
-        description="An elevation model, a mesh or a cloud to localise against. The world frame is then the map's.",
+        description="A GeoTIFF, a mesh or a cloud to localise against. The world frame is then the map's.",
     )
     units: Literal["auto", "m", "km", "cm", "mm", "ft", "in"] = Field(
         default="auto", description="Of a mesh or a cloud, or of an elevation model's heights."

@@ -57,6 +57,7 @@ class Elevation:
         self._raster = raster = Raster(path, settings)
         if min(raster.shape) < 2 or not self._has_data():
             raise InputError(f"The map {path} has no data: it holds no heights. Check how it was exported.")
+        raster.read(np.array(raster.shape) - 1, np.ones(2), 1)  # a file that is cut short fails here
         rows, columns = (np.linspace(-0.5, size - 0.5, 9) for size in raster.shape)
         outline = raster.world(np.array(list(product(rows, columns, [0.0]))))
         self.bounds = np.array([outline.min(axis=0), outline.max(axis=0)])

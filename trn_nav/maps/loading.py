@@ -41,7 +41,7 @@ def check_start(surface: Surface, initial: Initial) -> None:
     slack = 0.1 * float(np.linalg.norm((high - low)[:2])) if surface.ground else _SIGHT
     if distance > 3.0 * initial.position_sigma + slack:
         raise InputError(
-            f"The start ({position[0]:.1f}, {position[1]:.1f}) is {distance:.0f} m outside the map, which spans "
-            f"x {low[0]:.1f} to {high[0]:.1f} and y {low[1]:.1f} to {high[1]:.1f} m. "
+            f"The start ({position[0]:.1f}, {position[1]:.1f}) is {distance:.0f} m outside the map, "
+            f"which spans x {low[0]:.1f} to {high[0]:.1f} and y {low[1]:.1f} to {high[1]:.1f} m. "
             "Give initial.position in the map's frame, or check map.units and map.origin."
         )

@@ -1,6 +1,10 @@
 """The vertices and triangles in a mesh or cloud file. No material or texture that it names is opened."""
 
 import codecs
+import io
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +17,7 @@ SUFFIXES = (".ply", ".obj", ".stl", ".off", ".pcd", ".xyz")
 _LARGEST_FILE = 2 << 30  # bytes
 _FEWEST_POINTS = 50
 _FURTHEST = 1e12
+_STDERR = 2
 
 
 def read_model(path: Path) -> tuple[Array, Array]:
@@ -21,14 +26,14 @@ def read_model(path: Path) -> tuple[Array, Array]:
         raise InputError(f"The map {path} is over 2 GiB, and is held in memory whole. Crop or thin it.")
     try:
         vertices, triangles = _read_obj(path) if path.suffix.lower() == ".obj" else _read_other(path)
-        usable = (np.abs(vertices) < _FURTHEST).all(axis=1)
+        usable = np.abs(vertices).max(axis=1) < _FURTHEST
         triangles = triangles[usable[triangles].all(axis=1)]
     except (ValueError, IndexError, OverflowError, RuntimeError, MemoryError):
         vertices = np.zeros((0, 3))
     if not len(vertices):
         raise InputError(
-            f"The map {path} cannot be read: it is empty, damaged, or not the kind of file that its name says. "
-            "Export it again."
+            f"The map {path} cannot be read: it is empty, damaged, or not the kind of file that its "
+            "name says. Export it again."
         )
     vertices, merged = np.unique(vertices[usable], axis=0, return_inverse=True)
     triangles = merged.ravel()[(np.cumsum(usable) - 1)[triangles]]
@@ -61,12 +66,25 @@ def _read_other(path: Path) -> tuple[Array, Array]:
     import open3d
 
     o3d: Any = open3d
-    suffix, name = path.suffix.lower(), str(path)
-    with o3d.utility.VerbosityContextManager(o3d.utility.VerbosityLevel.Error):
-        # Of Open3D's readers of PLY, only this one gives nothing for a file that is cut short.
-        if suffix == ".ply" and o3d.t.io.read_point_cloud(name).is_empty():
-            raise ValueError(name)
-        if suffix in (".pcd", ".xyz"):
-            return np.array(o3d.io.read_point_cloud(name).points), np.zeros((0, 3), dtype=np.int64)
-        mesh = o3d.io.read_triangle_mesh(name)
-    return np.array(mesh.vertices), np.array(mesh.triangles, dtype=np.int64)
+    with _overheard() as said, o3d.utility.VerbosityContextManager(o3d.utility.VerbosityLevel.Warning):
+        if path.suffix.lower() in (".pcd", ".xyz"):
+            vertices, triangles = o3d.io.read_point_cloud(str(path)).points, np.zeros((0, 3))
+        else:
+            mesh = o3d.io.read_triangle_mesh(str(path))
+            vertices, triangles = mesh.vertices, mesh.triangles
+    if " failed" in said.getvalue():
+        raise ValueError(said.getvalue())
+    return np.array(vertices), np.array(triangles, dtype=np.int64)
+
+
+@contextmanager
+def _overheard() -> Iterator[io.StringIO]:
+    """Open3D only prints that it failed, and returns half a file. Its C parsers write to stderr besides."""
+    kept = os.dup(_STDERR)
+    try:
+        with open(os.devnull, "w") as nowhere, redirect_stdout(io.StringIO()) as said:
+            os.dup2(nowhere.fileno(), _STDERR)
+            yield said
+    finally:
+        os.dup2(kept, _STDERR)
+        os.close(kept)

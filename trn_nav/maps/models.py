@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from trn_nav.geometry.rotations import Array
 from trn_nav.maps.surface import LEAST_NOISE, Contact, local_planes, mean_heights
 
-_LOW = 0.2  # a model that is less tall than this, for its width, is land
+_LOW = 0.3  # a cloud that is less tall than this, for its width, is land
 _SAMPLES = 300_000
 _CREASE = 0.9  # the cosine past which facets are shape, not noise
 _NEIGHBOURS = 20
@@ -24,7 +24,6 @@ class _Model:
         self._vertices = vertices
         self.bounds = np.array([vertices.min(axis=0), vertices.max(axis=0)])
         self._size = self.bounds[1] - self.bounds[0]
-        self.ground = bool(self._size[2] < _LOW * self._size[:2].max())
 
     def samples(self) -> Array:
         return self._vertices
@@ -39,10 +38,13 @@ class Mesh(_Model):
 
         super().__init__(vertices)
         self._triangles, self._centre = triangles, self.bounds.mean(axis=0)
-        self._scene: Any = open3d.t.geometry.RaycastingScene()  # in single precision, hence the centre
-        self._scene.add_triangles((vertices - self._centre).astype(np.float32), triangles.astype(np.uint32))
+        scene: Any = open3d.t.geometry.RaycastingScene()  # in single precision, hence the centre
+        self._scene = scene
+        scene.add_triangles((vertices - self._centre).astype(np.float32), triangles.astype(np.uint32))
         a, b, c = vertices[triangles].swapaxes(0, 1)
         self._areas = np.cross(b - a, c - a)
+        # A body has as much surface facing down as up.
+        self.ground = bool(abs(self._areas[:, 2].sum()) > 0.5 * np.linalg.norm(self._areas, axis=1).sum())
         self._normals = self._facets = _unit(self._areas)
         edge, roughness = float(np.sqrt(np.median(np.linalg.norm(self._areas, axis=1)))), self._roughness()
         self.spacing = min(edge, float(np.linalg.norm(self._size)) / 50.0)
@@ -102,6 +104,7 @@ class Cloud(_Model):
 
     def __init__(self, vertices: Array, noise: float | None = None) -> None:
         super().__init__(vertices)
+        self.ground = bool(self._size[2] < _LOW * self._size[:2].max())
         self._tree, self._given_noise = KDTree(vertices, balanced_tree=False), noise
         self._planes = np.full((len(vertices), 9), np.nan)
         _, _, sizes = self._planes_at(np.arange(0, len(vertices), len(vertices) // 1000 + 1))

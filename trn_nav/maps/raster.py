@@ -39,8 +39,9 @@ class Raster:
                 transform, crs, bands = file.transform, file.crs, file.count
         except RasterioError:
             raise InputError(
-                f"The map {path} cannot be read: it is damaged, or is not a GeoTIFF, a mesh (PLY, OBJ, STL, OFF) "
-                "or a cloud (PLY, PCD, XYZ). gdal_translate makes a GeoTIFF of other elevation models."
+                f"The map {path} cannot be read: it is damaged, or is not a GeoTIFF, a mesh "
+                "(PLY, OBJ, STL, OFF) or a cloud (PLY, PCD, XYZ). "
+                "gdal_translate makes a GeoTIFF of other elevation models."
             ) from None
         if bands > 2:
             raise InputError(f"The map {path} has {bands} bands, like a picture. Give one band of heights.")

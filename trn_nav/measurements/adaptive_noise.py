@@ -28,7 +28,7 @@ class NoiseWindow:
         return max(sum(self.samples) / len(self.samples), 1.0)
 
     def after(self, innovation: Array, predicted: Array) -> NoiseWindow:
-        """Take in an innovation and its H P H', both whitened so that the stated covariance is the identity."""
+        """Take in an innovation and its H P H', both whitened by the stated covariance."""
         factor, rows = self.factor, len(innovation)
         left = factor * np.linalg.inv(predicted + factor * np.eye(rows))  # R S^-1
         residual = left @ innovation

@@ -57,7 +57,7 @@ def measure(fix: MapFix, mount: Pose, factor: float, estimate: Estimate) -> Meas
 
 
 def fuse(fix: MapFix, mount: Pose, config: Config, estimate: Estimate) -> tuple[Estimate, list[Any]]:
-    """The event for one fix. It moves the odom frame in the world, and leaves the body where it was in odom."""
+    """The event for one fix. It moves odom in the world, and leaves the body where it was in odom."""
     note = estimate.notes.get(SOURCE) or MapNote(fix.travel)
     before = prior = with_map_errors(estimate, fix.sigma, float(np.exp(-abs(fix.travel - note.travel))))
     model = partial(measure, fix, mount, note.noise.factor)
@@ -92,7 +92,7 @@ def _values(estimate: Estimate, name: str) -> Array:
 
 
 def _admit(estimate: Estimate, miss: Array, agreed: int | None) -> Estimate:
-    """The filter is further off than it knew. Past poses are off with it, so that odometry is not disturbed."""
+    """The filter is further off than it knew. Past poses are off with it, so odometry is not disturbed."""
     distance, angle = miss[:3] @ miss[:3], miss[3:] @ miss[3:]
     lift = np.zeros(estimate.size)
     clones = [

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import rasterio
-from rasterio.transform import from_origin
+from rasterio.transform import Affine, xy
 from rasterio.warp import transform
 from scipy.interpolate import CubicHermiteSpline
 from scipy.ndimage import gaussian_filter, map_coordinates
@@ -23,7 +23,7 @@ _REFINEMENT = 3  # of a real model's posts, to make room for relief that it does
 
 
 def survey(ground: Scenery, half_width: float, spacing: float) -> Array:
-    """The true heights at the centres of square pixels about the origin, north row first. NaN off the ground."""
+    """The true heights at the centres of pixels about the origin, north row first. NaN off the ground."""
     along = np.arange(-half_width + spacing / 2, half_width, spacing)
     x, y = np.meshgrid(along, along[::-1])
     rays = np.stack(np.broadcast_arrays(x, y, _ABOVE, 0.0, 0.0, -1.0), axis=-1).astype(np.float32)
@@ -39,7 +39,9 @@ def write_geotiff(
     crs: str | None = None,
 ) -> None:
     rows, columns = heights.shape
-    placing = from_origin(centre[0] - columns * spacing / 2, centre[1] + rows * spacing / 2, spacing, spacing)
+    placing = Affine(
+        spacing, 0, centre[0] - columns * spacing / 2, 0, -spacing, centre[1] + rows * spacing / 2
+    )
     layout = {"width": columns, "height": rows, "count": 1, "dtype": "float32", "nodata": np.nan}
     with rasterio.open(path, "w", driver="GTiff", transform=placing, crs=crs, **layout) as file:
         file.write(heights.astype(np.float32), 1)
@@ -93,14 +95,14 @@ def _lost(flight: Flight, path: Path, distance: float, sigma: float) -> Flight:
 
 
 def _real_ground(path: Path, rng: np.random.Generator) -> Mesh:
-    """East, north and up from the model's centre, by PROJ. Bumps of 1 m RMS are added that the model lacks."""
+    """East, north and up from the model's centre, by PROJ. It has bumps of 1 m RMS that the model lacks."""
     with rasterio.open(path) as file:
         posts, placing, crs = file.read(1).astype(float), file.transform, file.crs
     rows, columns = np.indices(_REFINEMENT * (np.array(posts.shape) - 1) + 1) / _REFINEMENT
     bumps = gaussian_filter(rng.normal(size=rows.shape), _REFINEMENT / 2)
     z = (map_coordinates(posts, (rows, columns), mode="nearest") + bumps / bumps.std()).ravel()
-    longitude, latitude = placing * (posts.shape[1] / 2, posts.shape[0] / 2)
+    longitude, latitude = xy(placing, rows.mean(), columns.mean())
     local = f"+proj=ortho +lat_0={latitude} +lon_0={longitude} +ellps=GRS80"
-    x, y = np.array(transform(crs, local, *(placing * (columns.ravel() + 0.5, rows.ravel() + 0.5))))
+    x, y = np.array(transform(crs, local, *xy(placing, rows.ravel(), columns.ravel())))
     grid = np.column_stack((x, y, z - (x * x + y * y) / (2 * _EARTH_RADIUS)))
     return sheet(grid.reshape(*rows.shape, 3))

@@ -111,7 +111,7 @@ class _Correlator:
 
 
 def _unexplained(correlator: _Correlator, image: Array) -> tuple[Array, Array]:
-    """At each shift, the variance of map less image about its best plane, and its mean. Holes count for nothing."""
+    """At each shift, the variance of map less image about its best plane, and its mean. Holes are skipped."""
     mask = np.isfinite(image)
     z, (x, y) = np.where(mask, image, 0.0), (np.indices(image.shape) - len(image) / 2) * mask
     ones, by_x, by_y, by_z = (correlator.spectrum(template) for template in (mask, x, y, z))

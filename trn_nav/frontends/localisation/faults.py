@@ -5,7 +5,10 @@ from enum import Enum
 
 class Fault(Enum):
     OFF_MAP = "off the map", "the map has no data where the scans should be. Check initial.position."
-    FEW_POSTS = "too few posts in view", "the scans cover too little of it. Fly higher, or use a finer map."
+    FEW_POSTS = (
+        "too few posts in view",
+        "the scans cover too little of it. Fly higher, use a finer map, or check map.units.",
+    )
     TOO_WIDE = (
         "too wide a search",
         "the pose is too uncertain for so small a view. Give a closer start, with smaller sigmas.",

@@ -13,6 +13,7 @@ from trn_nav.geometry.rotations import Array
 from trn_nav.maps.surface import Surface
 
 _CANDIDATES, _POINTS = 10, 600
+_PLANE_SHOWS = 3  # directions: height and tilt
 _MARGIN, _RATIO = 0.12, 1.5  # by both of which a rival's cost must exceed the best one's
 
 
@@ -35,10 +36,13 @@ def search(surface: Surface, view: View, covariance: Array) -> Fit | Fault:
         return Fault.OFF_MAP
     width = 3.0 * min(max(min(found.error for found in fits), 0.5), WORST_FIT)
     best, near = min(fits, key=lambda found: _cost(found, width)), basin(surface, view)
-    if view.doubt(errors_of(best, view, surface.spacing).narrowed(covariance)) > near:
-        return Fault.FLAT
-    if best.error > WORST_FIT:
+    if best.error > WORST_FIT and any(len(found.evidence.root) > _PLANE_SHOWS for found in fits):
         return Fault.MISFIT
+    if (
+        best.error > WORST_FIT
+        or view.doubt(errors_of(best, view, surface.spacing).narrowed(covariance)) > near
+    ):
+        return Fault.FLAT
     limit = max(_cost(best, width) + _MARGIN, _RATIO * _cost(best, width))
     if any(
         _cost(other, width) < limit and view.moved(other.pose.minus(best.pose)) > 2 * near for other in fits

@@ -1,4 +1,4 @@
-"""The localisation stage: search the known map, follow it, and coast through faults until it is found again."""
+"""The localisation stage: search the map, follow it, and coast through faults until it is found again."""
 
 from collections import deque
 from dataclasses import replace
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from trn_nav.config.schema import Config
+from trn_nav.errors import InputError
 from trn_nav.filter.update import gate_limit
 from trn_nav.frontends.localisation.correlation import SIGMAS
 from trn_nav.frontends.localisation.faults import Fault
@@ -24,13 +25,14 @@ _GATHERED = 24  # scans
 _FEWEST_POINTS = 30
 _POSTS_TO_FOLLOW, _POSTS_TO_SEARCH = 50, 100
 _PATIENCE = 4  # faults in a row, after which the prediction is doubted and the map is searched
-_FIRST_PAUSE, _LONGEST_PAUSE = SECOND, 4 * SECOND  # between searches that fail
+_MISSES_TO_WARN = 3
+_FIRST_PAUSE, _LONGEST_PAUSE = SECOND, 8 * SECOND  # between searches that fail
 _LOST_TURN = 0.05  # rad, the least doubt of heading in a search after faults
 _KILOMETRES = 10.0  # a model this many times smaller than one scan's radius is not in metres
 
 
 class MapLocaliser:
-    """A search gives no fix itself, since its scan may be stale by then. What it found seeds the next scan."""
+    """A search gives no fix, since its scan may be stale by then. What it found seeds the next scan."""
 
     takes = (RegisteredScan,)
 
@@ -46,8 +48,8 @@ class MapLocaliser:
         self._travel = Travel()
         self._last: RegisteredScan | None = None
         self._correction: Pose | None = None  # from the world as the filter has it to the map, once searched
-        self._faults = self._next_search = 0
-        self._pause = _FIRST_PAUSE
+        self._faults = self._misses = 0  # since the last fix: bad fits, and scans with no fix for any cause
+        self._next_search, self._pause, self._ever_fixed = 0, _FIRST_PAUSE, False
 
     def process(self, scan: RegisteredScan) -> list[Any]:
         last = self._last
@@ -62,19 +64,28 @@ class MapLocaliser:
         self._last = scan
         self._gathered.append(scan)
         self._tally.count(SOURCE, "read")
-        outcome = self._locate(scan)
+        try:
+            outcome = self._locate(scan)
+        except InputError as error:  # a window of the file is damaged: the rest of it may not be
+            self._tally.warn("map damaged", str(error))
+            outcome = "the map is damaged"
         if isinstance(outcome, MapFix):
+            self._gathered.clear()
+            self._faults, self._misses, self._pause, self._ever_fixed = 0, 0, _FIRST_PAUSE, True
             return [outcome]
-        if isinstance(outcome, Fault):
-            self._tally.count(SOURCE, "dropped", outcome.reason)
-            if self._faults >= _PATIENCE or self._pause > _FIRST_PAUSE:
-                self._tally.warn(f"map: {outcome.reason}", f"The map gave no fix: {outcome.advice}")
-        else:
-            self._tally.count(SOURCE, "dropped", outcome)
+        self._report(outcome)
         return []
 
     def finish(self) -> list[Any]:
         return []
+
+    def _report(self, outcome: Fault | str) -> None:
+        """Every landing ends with too few posts in view, so after a fix that is no cause for a warning."""
+        self._misses += 1
+        self._tally.count(SOURCE, "dropped", outcome.reason if isinstance(outcome, Fault) else outcome)
+        expected = outcome is Fault.FEW_POSTS and self._ever_fixed
+        if isinstance(outcome, Fault) and self._misses >= _MISSES_TO_WARN and not expected:
+            self._tally.warn(f"map: {outcome.reason}", f"Scans got no fix from the map: {outcome.advice}")
 
     def _just_found(self) -> bool:
         return self._correction is not None and len(self._gathered) > 0
@@ -99,8 +110,6 @@ class MapLocaliser:
         for correction in seeds:
             outcome = self._follow(scan, view, correction)
             if isinstance(outcome, MapFix):
-                self._gathered.clear()
-                self._faults, self._pause = 0, _FIRST_PAUSE
                 return outcome
         self._faults += outcome is not Fault.OFF_MAP
         return (
@@ -118,7 +127,7 @@ class MapLocaliser:
             return Fault.OFF_MAP
         if found.error > WORST_FIT:
             return Fault.MISFIT
-        errors = errors_of(found, view, surface.spacing)
+        errors = errors_of(found, view, surface.spacing, self._sigma())
         if not len(errors.root):
             return Fault.FLAT
         if correction is None and self._surprising(found, errors, view):
@@ -137,7 +146,7 @@ class MapLocaliser:
         outside = innovation @ np.linalg.solve(spread, innovation) > gate_limit(
             len(spread), self._config.filter.gate
         )
-        return bool(outside and view.moved(miss) > 3.0 * found.distance)
+        return bool(outside and view.moved(miss) > max(3.0 * found.distance, basin(self._surface, view)))
 
     def _fix(self, scan: RegisteredScan, view: View, found: Fit, errors: Errors, searched: bool) -> MapFix:
         pose = found.pose @ view.sensor
@@ -181,12 +190,12 @@ class MapLocaliser:
             self._surface = load_map(self._config.map.model_copy(update={"units": "km"}))
             self._tally.warn(
                 "map units",
-                f"The map is {size:.3g} across and one scan spans {2 * view.radius:.0f} m, so the map is taken "
-                "to be in kilometres. If it is not, set map.units.",
+                f"The map is {size:.3g} across and one scan spans {2 * view.radius:.0f} m, so the map "
+                "is taken to be in kilometres. If it is not, set map.units.",
             )
 
 
 def _has_jumped(last: RegisteredScan, scan: RegisteredScan) -> bool:
-    """Whether a fix came between two scans, so that their poses are not in one frame; or time went back."""
+    """Whether a fix came between two scans, so that their poses are in two frames, or time went back."""
     before, now = (np.trace(s.covariance[:3, :3]) for s in (last, scan))
     return bool(now < 0.25 * before or scan.stamp < last.stamp)

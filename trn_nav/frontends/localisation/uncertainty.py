@@ -1,4 +1,4 @@
-"""How wrong a fit may be: by the sensor's noise, which is new in each scan, and by the map's, which is not."""
+"""How wrong a fit may be: by the sensor's noise, new in each scan, and by the map's, which lasts."""
 
 import math
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from trn_nav.geometry.rotations import Array
 _POSTS_ALIKE = 2.0  # errors are taken to be the same over this many spacings
 _TILES = 12.0  # and over no less than this part of the view's radius: a survey's errors come in swathes
 _WHITE_SHARE = 0.5  # of the map's error, counted again as white: each scan samples the posts differently
+_WARP = 0.5  # of the map's noise
 _RENEWAL = 0.5
 
 
@@ -32,8 +33,11 @@ class Errors(NamedTuple):
         return covariance - cross @ np.linalg.solve(self.spread(covariance), cross.T)
 
 
-def errors_of(fit: Fit, view: View, spacing: float) -> Errors:
-    """Points on the same posts err together, so their pulls on the pose are summed before they are squared."""
+def errors_of(fit: Fit, view: View, spacing: float, sigma: float = 0.0) -> Errors:
+    """Points on the same posts err together, so their pulls are summed before they are squared.
+
+    A map that is misplaced by `sigma` is warped too, which moves the whole view and leaves no residual.
+    """
     matches, root, inverse = fit.matches, fit.evidence.root, fit.evidence.inverse
     if not len(root):
         return Errors(root, np.zeros((6, 6)))
@@ -54,7 +58,8 @@ def errors_of(fit: Fit, view: View, spacing: float) -> Errors:
     # A symmetric root keeps the meaning of the six unit errors from one fit to the next.
     scale = np.repeat([1.0, view.radius], 3)[:, None]
     values, axes = np.linalg.eigh((scale * inverse) @ by_map @ (scale * inverse).T)
-    patch = (axes * np.sqrt(np.maximum(values, 0.0))) @ axes.T / scale
+    warp = _WARP * min(sigma, float(np.median(fit.noise)))
+    patch = (axes * np.sqrt(np.maximum(values, 0.0) + warp**2)) @ axes.T / scale
     return Errors(np.linalg.solve(np.linalg.cholesky(white), root), patch)
 
 
