@@ -10,7 +10,7 @@ from trn_nav.cli.terminal import say
 from trn_nav.errors import InputError
 
 # Each is a function in the module of the same name.
-COMMANDS = ("replay", "simulate", "montecarlo", "up")
+COMMANDS = ("replay", "doctor", "simulate", "montecarlo", "up")
 
 
 def main() -> None:

@@ -1,0 +1,63 @@
+"""All checks of a bag, in the order in which one's cure lets the next see more."""
+
+from pathlib import Path
+
+from trn_nav.bags import wire
+from trn_nav.bags.reader import Bag
+from trn_nav.bags.topics import find_inputs
+from trn_nav.config.schema import Config
+from trn_nav.doctor.clocks import check_cloud_clock, check_rate
+from trn_nav.doctor.contents import check_clouds, choose_topic, describe_bag
+from trn_nav.doctor.diagnosis import Diagnosis
+from trn_nav.doctor.imu import check_samples, check_units
+from trn_nav.doctor.motion import check_motion
+from trn_nav.doctor.survey import STRETCH, STRETCHES, Survey
+from trn_nav.doctor.turns import find_steps
+from trn_nav.errors import InputError
+from trn_nav.frontends.inputs import INPUTS
+from trn_nav.frontends.messages import static_transforms
+from trn_nav.records import SECOND
+
+
+def examine(path: str | Path, config: Config | None = None) -> Diagnosis:
+    """Raises InputError only if the bag cannot be read at all."""
+    diagnosis = Diagnosis(config or Config())
+    with Bag(path) as bag:
+        describe_bag(bag, diagnosis)
+        _examine_sensors(bag, diagnosis)
+        try:
+            find_inputs(bag, diagnosis.config)
+        except InputError as refusal:
+            text = str(refusal).partition(" Its topics are:")[0].partition("\n")[0]
+            cure = (
+                "Record that topic, or name it under `topics`. An IMU alone needs registration.enabled=false."
+            )
+            diagnosis.add("check", "topics", f"`replay` would refuse this: {text}", cure)
+        if bag.damage:
+            cure = "None is needed for what is whole. If this is a copy, the original may hold more."
+            diagnosis.add("check", "bag", bag.damage, cure)
+    return diagnosis
+
+
+def _examine_sensors(bag: Bag, diagnosis: Diagnosis) -> None:
+    points = choose_topic(bag, diagnosis, "points", INPUTS["points"].msgtypes)
+    imu = choose_topic(bag, diagnosis, "imu", INPUTS["imu"].msgtypes, beside=points)
+    survey, clock = Survey(bag, imu, points, diagnosis.config), diagnosis.config.clock
+    if not survey.whole:
+        diagnosis.heading += ["", f"The checks rest on {STRETCHES} stretches of {STRETCH // SECOND} s."]
+    check_cloud_clock(survey, diagnosis)
+    if diagnosis.config.clock != clock:
+        survey = Survey(bag, imu, points, diagnosis.config)
+    if points:
+        check_rate(bag, points, "clouds", [stretch.headers for stretch in survey.stretches], diagnosis)
+        check_clouds(survey, diagnosis)
+    if imu:
+        stamps = [[reading.stamp for reading in stretch.readings] for stretch in survey.stretches]
+        check_rate(bag, imu, "imu", stamps, diagnosis)
+        steps = find_steps(survey)
+        check_units(survey, steps, diagnosis)
+        static = [t for t in bag.topics if t.msgtype == wire.TRANSFORMS and t.name.endswith("tf_static")]
+        messages = filter(None, map(bag.deserialize, bag.messages(static)))
+        links = [link for msg in messages for link in static_transforms(msg)]
+        if (samples := check_samples(survey, links, diagnosis)) and survey.clouds:
+            check_motion(survey, steps, samples, links, diagnosis)

@@ -1,0 +1,142 @@
+"""What the motion says of the clouds' mount, their clock and their Doppler."""
+
+import math
+
+import numpy as np
+
+from trn_nav.doctor.alignment import Alignment, align
+from trn_nav.doctor.clocks import check_lateness, lags
+from trn_nav.doctor.diagnosis import Diagnosis
+from trn_nav.doctor.doppler import DopplerAgainstImu, agreement_with_scans
+from trn_nav.doctor.inertial import Inertial
+from trn_nav.doctor.survey import Survey
+from trn_nav.doctor.turns import Step
+from trn_nav.geometry.pose import Pose
+from trn_nav.geometry.rotations import Array, log
+from trn_nav.pipeline.mounts import Mounts
+from trn_nav.records import ImuSample, StaticTransform
+from trn_nav.tally import Tally
+
+_MARGIN = 0.2  # s, searched beyond the stamp and the arrival
+_SEEN_ANGLE, _SEEN_OFFSET = math.radians(3.0), 0.01  # the largest sigmas that count as an estimate
+_WRONG_ANGLE, _WRONG_OFFSET = math.radians(1.0), 0.002  # smaller differences are left alone
+_SIGMAS = 3.0
+_WORST_MISFIT = 0.35
+_LIVELY = "Record some seconds of brisk turns and moves about all axes, among walls or trees, and run again."
+
+
+def check_motion(
+    survey: Survey,
+    steps: list[Step],
+    samples: list[ImuSample],
+    links: list[StaticTransform],
+    diagnosis: Diagnosis,
+) -> None:
+    tally, frame = Tally(), survey.clouds[0].frame
+    mounts = Mounts(diagnosis.config, tally)
+    for link in links:
+        mounts.add(link)
+    from_imu = mounts.sensor("points", frame, samples[0])
+    mount, placed = Pose(from_imu.R, from_imu.p + samples[0].mount.p), not tally.warnings
+
+    inertial = Inertial(samples)
+    lag = float(np.clip(np.median(late), -3.0, 3.0)) if len(late := lags(survey)) else 0.0
+    reach = min(lag, 0.0) - _MARGIN, max(lag, 0.0) + _MARGIN
+    found = align(steps, inertial, reach)
+    if found and found.misfit > _WORST_MISFIT:
+        found = None
+        if np.median([np.linalg.norm(step.turn) / step.seconds for step in steps]) > 0.1:
+            text = "The gyro and the scans disagree on the turns, whatever the mount and the time offset."
+            cure = "Check that the gyro's axes are right-handed, and that both sensors ride one rigid body."
+            diagnosis.add("check", "mounts", text, cure)
+    if any(cloud.doppler for cloud in survey.clouds) and diagnosis.config.bulk_velocity.enabled:
+        against_imu = DopplerAgainstImu(survey.velocities, inertial, reach)
+        agreement = agreement_with_scans(survey.velocities, steps) if survey.velocities else None
+        witness = "the scans" if agreement is not None else "the accelerometer"
+        if found is None and (both := against_imu.alignment()):
+            agreement, found = both[0] if agreement is None else agreement, both[1]
+        if agreement is None and placed:
+            agreement = against_imu.agreement(mount.R)
+        _judge_doppler(survey, agreement, witness, diagnosis)
+    _judge_mount(found, mount, placed, f"the clouds' frame '{frame}'", samples[0].body_frame, diagnosis)
+    check_lateness(survey, diagnosis, _judge_offset(found, diagnosis))
+
+
+def _judge_doppler(survey: Survey, agreement: float | None, witness: str, diagnosis: Diagnosis) -> None:
+    positive = diagnosis.config.bulk_velocity.positive
+    other = "closing" if positive == "receding" else "receding"
+    if "doppler not rigid" in survey.tally.warnings and 2 * len(survey.velocities) < len(survey.clouds):
+        text = "The Doppler field fits no rigid motion. The driver may fill it with something else."
+        diagnosis.set("doppler", text, {"bulk_velocity.enabled": False})
+    elif agreement is None:
+        text = f"The motion does not show the Doppler's sign. Positive is taken as {positive}."
+        diagnosis.add("unknown", "doppler", text, f"If it is not, set bulk_velocity.positive={other}.")
+    elif witness == "the scans" and not 0.6 < abs(agreement) < 1.6:
+        text = f"The Doppler velocity is {agreement:.2f} times what the scans show."
+        cure = "Make the driver give range rates in m/s, or set bulk_velocity.enabled=false."
+        diagnosis.add("check", "doppler", text, cure)
+    elif agreement > 0:
+        diagnosis.add("ok", "doppler", f"With positive as {positive}, the Doppler agrees with {witness}.")
+    else:
+        text = f"With positive as {positive}, the Doppler opposes {witness}."
+        diagnosis.set("doppler", text, {"bulk_velocity.positive": other})
+
+
+def _judge_mount(
+    found: Alignment | None, mount: Pose, placed: bool, sensor: str, body: str, diagnosis: Diagnosis
+) -> None:
+    missing = f"The mount is missing: nothing ties {sensor} to '{body}'."
+    measure = f"Record /tf_static, or set mounts.points=[x,y,z,qx,qy,qz,qw] in '{body}'."
+    variances, axes = np.linalg.eigh(found.covariance if found else np.eye(3))
+    sigmas = np.sqrt(variances)
+    if found is None or sigmas[1] > _SEEN_ANGLE:
+        if placed:
+            text = f"The mount of {sensor} is given, but the motion does not show whether it is right."
+            diagnosis.add("unknown", "mounts", text, _LIVELY)
+        else:
+            diagnosis.add("check", "mounts", f"{missing} The motion does not show it.", measure)
+        return
+    whole = sigmas[2] <= _SEEN_ANGLE
+    sigma = float(sigmas[2 if whole else 1])
+    angle = float(np.linalg.norm(log(found.R @ mount.R.T))) if whole else _tilt(axes[:, 2], found.R, mount.R)
+    wrong = angle > max(_WRONG_ANGLE, _SIGMAS * sigma)
+    apart = f"{math.degrees(angle):.1f} deg (sigma {math.degrees(sigma):.2f}) from"
+    verdict = "disagrees with" if wrong else "agrees with"
+    text = f"The motion {verdict} the mount of {sensor}: it puts the rotation {apart} the given one."
+    if not placed:
+        text = f"{missing} The motion puts its rotation {apart} the IMU's."
+    if not whole:
+        text += " All turns are about one axis, and the rotation about that axis is not shown."
+        if wrong or not placed:
+            diagnosis.add("check", "mounts", text, f"{measure} Check mounts.imu too.")
+        else:
+            diagnosis.add("ok", "mounts", text)
+    elif placed and not wrong:
+        diagnosis.add("ok", "mounts", text)
+    else:
+        text += " The position is not estimated: " + ("it is kept." if placed else "put in what you measure.")
+        vector = Pose(found.R, mount.p).to_vector().round(5) + 0.0
+        diagnosis.set("mounts", text, {"mounts.points": vector.tolist()})
+
+
+def _tilt(axis: Array, R: Array, other: Array) -> float:
+    """The angle between where two mounts put one of the body's axes."""
+    return math.acos(np.clip((axis @ R) @ (axis @ other), -1.0, 1.0))
+
+
+def _judge_offset(found: Alignment | None, diagnosis: Diagnosis) -> float:
+    """The seconds by which the clouds' stamps were moved."""
+    if found is None or found.offset_sigma > _SEEN_OFFSET:
+        text = "The motion does not show the time offset between the clouds and the IMU."
+        diagnosis.add("unknown", "clocks", text, f"Set clock.points_offset if you know it. Or: {_LIVELY}")
+        return 0.0
+    text = (
+        f"By the motion, the clouds were measured {abs(found.offset) * 1e3:.1f} ms (sigma "
+        f"{found.offset_sigma * 1e3:.1f}) {'after' if found.offset > 0 else 'before'} the time that they get."
+    )
+    if abs(found.offset) <= max(_WRONG_OFFSET, _SIGMAS * found.offset_sigma):
+        diagnosis.add("ok", "clocks", text)
+        return 0.0
+    offset = round(diagnosis.config.clock.points_offset + found.offset, 4)
+    diagnosis.set("clocks", text, {"clock.points_offset": offset})
+    return found.offset
