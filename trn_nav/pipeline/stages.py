@@ -90,7 +90,7 @@ STAGES = (
         lambda c: _mekf(c) and c.topics.laser is not None,
     ),
     StageSpec(
-        "localisation", "localisation", MapLocaliser, (MapFix,), lambda c: _registers(c) and bool(c.map.path)
+        "localisation", "localisation", MapLocaliser, (MapFix,), lambda c: _mekf(c) and bool(c.map.path)
     ),
     StageSpec("mekf", "filter", Navigator, (Prediction, LiveState, NavState, Keyframe, Update), _mekf),
     StageSpec(

@@ -19,6 +19,7 @@ _OTHER_GRAVITIES = {"the Moon's": 1.625, "Mars's": 3.721}
 # An IMU cannot tell rest from steady motion, nor tilt from steady acceleration. Other sensors must.
 _UNKNOWN_SPEED = 15.0  # m/s
 _STEADY_TILT, _LIVELY_TILT = 0.1, 0.35  # rad
+_WEIGHTLESS = 0.5  # m/s^2: so weak a field shows no vertical in a second
 _LOST = 100.0  # m
 _KNOWN_TILT = 0.02  # rad
 
@@ -126,7 +127,7 @@ def take_hint(estimate: Estimate, hint: StartHint, gravity: float) -> Estimate:
     """Centre the estimate on a hint. The covariance stays, since the hint's scans are yet to be fused."""
     R_node_world = world_from_node(estimate).R.T
     up = np.array([0.0, 0.0, gravity]) - R_node_world @ hint.gravity_error
-    turn = levelling(up) if _tilt_sigma(estimate) > _KNOWN_TILT else np.eye(3)
+    turn = levelling(up) if _tilt_sigma(estimate) > _KNOWN_TILT and gravity > _WEIGHTLESS else np.eye(3)
     velocity = turn @ (estimate.velocity + R_node_world @ hint.velocity_error)
     # After a long coast, position and all else that is tied to tilt and velocity must follow them.
     hinted = [3, 4, 6, 7, 8]
