@@ -13,14 +13,15 @@ from trn_nav.frontends.registration.thinning import Sweep
 from trn_nav.frontends.registration.voxel_map import VoxelMap
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array
+from trn_nav.measurements.adaptive_noise import WINDOW, NoiseWindow
 from trn_nav.measurements.scan_pose import PATIENCE, SOURCE, fit_noise
 from trn_nav.records import Prediction, RegisteredScan, Registration
 from trn_nav.tally import Tally
 
 _VOXELS_PER_POINT = 12
+_FIRST_DOUBT = 10.0  # times a fit's stated covariance, until the fits have shown how they scatter
 _YOUNG = 8  # a map of fewer scans takes every scan
 _KEYFRAME_DISTANCE, _KEYFRAME_TURN = 0.2, math.radians(20.0)  # of the median range; rad
-_ADAPTATION = 0.05  # the weight of one scan in the running calibration
 
 
 class Tracker:
@@ -31,7 +32,7 @@ class Tracker:
         self.voxels = VoxelMap(_VOXELS_PER_POINT * config.registration.points)
         self.misses = 0  # scans in a row that fitted nothing
         self._rejections = 0
-        self._inflation = 1.0
+        self._noise = NoiseWindow((_FIRST_DOUBT,) * WINDOW)
         self._blind = BlindTranslations()
         self._inserted = self._keyframe = Pose.identity()
         self._newest = 0
@@ -49,7 +50,7 @@ class Tracker:
             measured, root, pose, agreed, seen = seed, np.zeros((0, 6)), seed, True, np.eye(6)
         else:
             seen = self._blind.projector(fit.root)
-            measured, root = fit.pose, fit.root @ seen / math.sqrt(self._inflation)
+            measured, root = fit.pose, fit.root @ seen / math.sqrt(self._noise.factor)
             pose, agreed = self._combine(measured, root, prediction)
         if len(root) < 6 and not first:
             self._tally.note(SOURCE, "partly blind" if len(root) else "blind")
@@ -68,7 +69,7 @@ class Tracker:
         return (
             Registration(
                 sweep.stamp, sweep.frame, map_id, measured, root.T @ root,
-                inserted, pose, share, self._inflation * drift, keyframe,
+                inserted, pose, share, self._noise.factor * drift, keyframe,
             ),
             RegisteredScan(
                 sweep.stamp, sweep.frame, prediction.world_from_map @ pose, points[:, :3], keyframe,
@@ -82,10 +83,12 @@ class Tracker:
             return prediction.pose, True
         cross = prediction.covariance @ root.T
         innovation = root @ measured.minus(prediction.pose)
-        weighted = np.linalg.solve(root @ cross + fit_noise(root, prediction.covariance), innovation)
+        predicted, factor = root @ cross + fit_noise(root, prediction.covariance), self._noise.factor
+        weighted = np.linalg.solve(predicted, innovation)
         nis = float(innovation @ weighted)
-        # Trust the fits less while they scatter more than they claim. One wild fit counts for little.
-        self._inflation = max(self._inflation * (1.0 + _ADAPTATION * (min(nis / len(root), 6.0) - 1.0)), 1.0)
+        self._noise = self._noise.after(
+            innovation * math.sqrt(factor), factor * (predicted - np.eye(len(root)))
+        )
         if nis <= gate_limit(len(root), self._gate):
             self._rejections = 0
             return prediction.pose.plus(cross @ weighted), True
