@@ -5,7 +5,7 @@ error as new scans take their share of that map. Height and tilt are neither mea
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,10 @@ ANCHOR = "laser anchor"
 PLANE = np.eye(6)[[0, 1, 5]]  # picks x, y and heading from a pose's error
 
 
+def _nothing() -> Array:
+    return np.zeros((3, 3))
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class LaserMatch:
     """Where a levelled scan fits in the laser's local map. Matrices are over x, y and heading there."""
@@ -33,11 +37,11 @@ class LaserMatch:
     map_id: int
     level: Pose  # T_body_level: the frame at the laser in which the scan was laid flat
     pose: Pose  # T_map_level
-    information: Array  # (3, 3), zero along the directions that the walls do not show
-    inserted: bool  # whether the scan joined the map at that pose, and the next two fields apply
-    share: Array  # (3, 3) how much of the map in view now comes from this scan
-    drift: Array  # (3, 3) covariance that the map gained by it
-    keyframe: bool  # whether to reset the filter's node frame here
+    information: Array = field(default_factory=_nothing)  # (3, 3), zero along what the walls do not show
+    inserted: bool = False  # whether the scan joined the map at that pose, and the next two fields apply
+    share: Array = field(default_factory=_nothing)  # (3, 3) how much of the map in view is now this scan's
+    drift: Array = field(default_factory=_nothing)  # (3, 3) covariance that the map gained by it
+    keyframe: bool = False  # whether to reset the filter's node frame here
 
 
 def lift(place: Array) -> Pose:
@@ -102,12 +106,13 @@ def follow_map(estimate: Estimate, match: LaserMatch) -> Estimate:
     return estimate.with_block(ANCHOR, Clone(pose, note), jacobian, noise)
 
 
-def drop_anchor(estimate: Estimate, match: LaserMatch) -> tuple[Estimate, Update]:
-    """Tie the map to the present pose, which tells the filter nothing."""
+def drop_anchor(estimate: Estimate, match: LaserMatch, doubt: Array | None = None) -> tuple[Estimate, Update]:
+    """Tie the map to the present pose, which tells the filter nothing. `doubt` is the tie's covariance."""
+    noise = 0.0 if doubt is None else PLANE.T @ doubt @ PLANE
     sensor, jacobian = _sensor(estimate, match.level)
     clone = Clone(sensor, AnchorNote(match.map_id, match.pose, estimate.stamp))
     record = Update(estimate.stamp, SOURCE, np.zeros(0), np.zeros(0), 0.0, 0.0, True, "")
-    return estimate.with_block(ANCHOR, clone, jacobian), record
+    return estimate.with_block(ANCHOR, clone, jacobian, noise), record
 
 
 def fuse(match: LaserMatch, _mount: Pose, config: Config, estimate: Estimate) -> tuple[Estimate, list[Any]]:

@@ -11,6 +11,8 @@ import numpy as np
 
 from trn_nav.config.schema import Config
 from trn_nav.filter.state import FIXED_SIZE, Estimate
+from trn_nav.frontends.laser.scans import Sweep
+from trn_nav.frontends.laser.track import Track
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array, about_z, heading
 from trn_nav.records import SECOND
@@ -19,6 +21,7 @@ PLACE, TWIST = [0, 1, 5], [6, 7, 11]  # in the error state
 _SIGNS = np.array([1.0, 1.0, -1.0])  # from those three states to velocity and rate of turn
 _AT_START = np.array([2.0, 2.0, 1.0])  # m/s and rad/s, 1 sigma
 AGILITY = np.array([0.5, 0.5, 1.0]) ** 2  # the variance that those gain in a second
+_LOPSIDED = 0.1  # of a sweep's time: how far from its middle the walls that matter are seen
 _CREEP = 0.002  # m or rad of unreported motion a second, as far as the wheels' noise goes
 
 
@@ -54,6 +57,24 @@ def coast(estimate: Estimate, stamp: int) -> Estimate:
     jacobian[:2, TWIST[:2]] = turn
     jacobian[:, TWIST[2]] = twist[1] * seconds, -twist[0] * seconds, -1.0
     return _advance(estimate, stamp, twist, jacobian, AGILITY * seconds)
+
+
+def steady_track(estimate: Estimate) -> Track:
+    """The path through an estimate, for a quarter of a second each way, if nothing changes."""
+    track, twist = Track(), np.concatenate((estimate.velocity, -estimate.gyro_bias))
+    for side in (-1, 1):
+        track.add(estimate.stamp + side * (SECOND // 4), estimate.pose.plus(side * twist / 4))
+    return track
+
+
+def smear(estimate: Estimate, sweep: Sweep) -> Array:
+    """The covariance that the wheels' noise gives the fit of a sweep that they deskew.
+
+    A false turn twists walls about the laser, which at a distance looks like a shift as well.
+    """
+    vx, vy, rate = estimate.covariance[TWIST, TWIST]
+    shift = 0.5 * (vx + vy) + rate * (sweep.points**2).sum(axis=1).mean()
+    return np.diag([shift, shift, rate]) * (_LOPSIDED * np.ptp(sweep.offsets)) ** 2
 
 
 def _advance(estimate: Estimate, stamp: int, twist: Array, jacobian: Array, variances: Array) -> Estimate:

@@ -2,6 +2,7 @@
 
 import math
 
+from trn_nav.frontends.laser.intake import OTHER_CLOCK
 from trn_nav.frontends.laser.track import Track
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array
@@ -12,7 +13,6 @@ from trn_nav.tally import Tally
 
 _JUMP, _FASTEST = 0.5, 10.0  # m, and m/s: a longer step than these make together is not motion
 _SLACK = SECOND // 20  # how far beyond its ends the track still holds
-_OTHER_CLOCK = 10 * SECOND
 
 
 class Wheels:
@@ -27,16 +27,16 @@ class Wheels:
     def newest(self) -> int | None:
         return self.track.stamps[-1] if self.track.stamps else None
 
-    def add(self, stamp: int, body: Pose, laser_now: int) -> None:
-        """`laser_now` is the newest scan's stamp, or 0."""
+    def add(self, stamp: int, body: Pose, laser_now: int | None) -> None:
+        """`laser_now` is the last scan's stamp."""
         newest = self.newest
-        if laser_now and abs(stamp - laser_now) > _OTHER_CLOCK:
+        if laser_now is not None and abs(stamp - laser_now) > OTHER_CLOCK:
             self._tally.warn(
                 "odometry clock",
                 f"The odometry is stamped {stamp * 1e-9:.3f} s while the last scan was at "
                 f"{laser_now * 1e-9:.3f} s. Unless the laser has stopped, stamp both on one clock.",
             )
-        if newest is not None and newest - _OTHER_CLOCK < stamp <= newest:
+        if newest is not None and newest - OTHER_CLOCK < stamp <= newest:
             self._tally.count(SOURCE, "dropped", "out of order")
             return
         self._tally.count(SOURCE, "fused")

@@ -10,8 +10,10 @@ from trn_nav.frontends.laser.track import LevelScan, Track
 from trn_nav.frontends.laser.tracker import Outline
 from trn_nav.geometry.pose import Pose
 from trn_nav.measurements.laser import SOURCE
+from trn_nav.records import SECOND
 from trn_nav.tally import Tally
 
+OTHER_CLOCK = 10 * SECOND  # stamps further apart than this are not neighbours in time
 _MOST_WAITING = 100
 _STEEPEST = 0.5  # the cosine of the largest tilt at which a sweep still outlines the walls
 
@@ -23,10 +25,12 @@ class Intake:
         self._config, self._tally = config, tally
         self.tree = FrameTree()
         self.waiting: list[Sweep] = []  # in time order
+        self.heard: int | None = None  # the last scan's stamp
 
     def add(self, scan: LaserScan) -> bool:
         """Whether the scan is usable."""
         self._tally.count(SOURCE, "read")
+        self.heard = scan.stamp
         try:
             sweep = sweep_of(scan, self._config.laser.min_range)
         except UnusableScan as fault:

@@ -50,7 +50,7 @@ def fit_lines(points: Array) -> Array:
     """From points in anticlockwise order. A point with fewer than two neighbours gives no line."""
     lines, count = np.empty((len(points), 4)), 0
     for at in range(len(points)):
-        first, last = _end_of_run(points, at, at, np.int64(-1)), _end_of_run(points, at, at, np.int64(1))
+        first, last = _end_of_run(points, at, at, -1), _end_of_run(points, at, at, 1)
         size = last - first + 1
         if size < 3:
             continue

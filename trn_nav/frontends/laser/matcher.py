@@ -41,10 +41,11 @@ class Walls:
         self.lines, self._order = np.ascontiguousarray(lines), np.argsort(cells, kind="stable")
         self._starts = np.concatenate(([0], np.bincount(cells, minlength=_CELLS**2).cumsum()))
 
-    def match(self, scan: Array, guess: Array) -> Fit:
+    def match(self, scan: Array, guess: Array, width: float = _WIDEST) -> Fit:
+        """`width` is about how far, in metres, the guess may leave a line from its wall."""
         # Turns are measured by how far they move a typical point, so that all three axes are in metres.
         reach = max(float(np.sqrt((scan[:, :2] ** 2).sum(axis=1).mean())), 1.0)
-        place, partners, table = _align(self.lines, self._order, self._starts, scan, guess, reach)
+        place, partners, table = _align(self.lines, self._order, self._starts, scan, guess, reach, width)
         slopes, own_slopes, residuals, weights = table[:, :3], table[:, 3:6], table[:, 6], table[:, 7]
 
         # Noise in the normals of a flat wall looks like structure. The scan's noise and the walls' are
@@ -104,10 +105,10 @@ def _step(table: Array) -> tuple[float, float, float]:
 
 @kernel
 def _align(
-    walls: Array, order: Array, starts: Array, scan: Array, guess: Array, reach: float
+    walls: Array, order: Array, starts: Array, scan: Array, guess: Array, reach: float, width: float
 ) -> tuple[Array, Array, Array]:
     """The place, the partners, and per line: slopes by the wall's normal and by its own, residual, weight."""
-    place, width = guess.copy(), _WIDEST
+    place = guess.copy()
     partners, table = np.empty(len(scan), np.int64), np.zeros((len(scan), 8))
     for _ in range(_MOST_ITERATIONS):
         cosine, sine = math.cos(place[2]), math.sin(place[2])

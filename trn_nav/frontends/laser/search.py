@@ -21,7 +21,7 @@ _RIVAL = 0.85  # of the best fit's overlap
 def search(walls: Walls, scan: Array, guess: Array, window: Array) -> Fit | None:
     """The best fit within `window` (m, m, rad) each way of the guess; None if another is nearly as good."""
     near = scan[np.hypot(scan[:, 0], scan[:, 1]) < _RANGE]
-    if not len(near):
+    if not len(near) or not np.isfinite(guess + window).all():
         return None
     near = np.ascontiguousarray(near[:: math.ceil(len(near) / _MOST_LINES)])
     ranges = np.hypot(near[:, 0], near[:, 1])

@@ -1,35 +1,34 @@
 """The laser's stage beside an IMU: scans and the filter's live states in, matches out."""
 
 from collections import deque
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from trn_nav.config.schema import Config
-from trn_nav.frontends.laser.intake import Intake
+from trn_nav.frontends.laser.intake import OTHER_CLOCK, Intake
 from trn_nav.frontends.laser.scans import LaserScan, Sweep, UnusableScan
 from trn_nav.frontends.laser.track import LevelScan, Track
-from trn_nav.frontends.laser.tracker import MISFIT, Outline, Tracker
+from trn_nav.frontends.laser.tracker import MISFIT, RESTARTED, Outline, Tracker
 from trn_nav.geometry.pose import Pose
 from trn_nav.measurements.laser import SOURCE, LaserMatch, lift, place_of
-from trn_nav.records import SECOND, NavState, StaticTransform
+from trn_nav.records import SECOND, LiveState, RegisteredScan, StaticTransform
 from trn_nav.tally import Tally
 
 _REACH = SECOND // 10  # how far beyond the ends of the track a sweep's middle may lie
-_OTHER_CLOCK = 10 * SECOND
 _STATES = 500  # kept, for the world poses of late scans
-_NOTHING = np.zeros((3, 3))
 
 
 class LaserMatching:
     """Gives LaserMatch records. If it `leads`, for want of a 3D lidar, also keyframes and RegisteredScans."""
 
-    takes = (LaserScan, StaticTransform, NavState)
+    takes = (LaserScan, StaticTransform, LiveState)
 
     def __init__(self, config: Config, tally: Tally, leads: bool = True) -> None:
         self._tally, self._leads = tally, leads
         self._intake, self._tracker, self._track = Intake(config, tally), Tracker(config), Track()
-        self._states: deque[tuple[NavState, Pose]] = deque(maxlen=_STATES)  # each with its T_track_body
+        self._states: deque[tuple[LiveState, Pose]] = deque(maxlen=_STATES)  # each with its T_track_body
         self._map_id = self._newest = -1  # the stamps of the map's first scan and of its last
         self._map_from_track = Pose.identity()
 
@@ -37,9 +36,9 @@ class LaserMatching:
         if isinstance(record, StaticTransform):
             self._intake.tree.add(record)
         elif isinstance(record, LaserScan):
-            self._intake.add(record)
-            self._check_clock(record.stamp)
-        else:
+            if self._intake.add(record):
+                self._check_clock(record.stamp)
+        elif np.isfinite(record.velocity).all() and np.isfinite(record.pose.R).all():
             self._follow(record)
         return self._match_until(self._track.stamps[-1]) if self._states else []
 
@@ -47,14 +46,14 @@ class LaserMatching:
         return self._match_until(np.inf)
 
     def _check_clock(self, stamp: int) -> None:
-        if self._states and abs(stamp - self._track.stamps[-1]) > _OTHER_CLOCK:
+        if self._states and abs(stamp - self._track.stamps[-1]) > OTHER_CLOCK:
             self._tally.warn(
                 "laser clock",
                 f"The laser is stamped {stamp * 1e-9:.3f} s while the IMU is at "
                 f"{self._track.stamps[-1] * 1e-9:.3f} s. Stamp the scans on the IMU's clock.",
             )
 
-    def _follow(self, state: NavState) -> None:
+    def _follow(self, state: LiveState) -> None:
         """Position comes from velocity: the filter's own jumps at each correction, which tears a sweep."""
         R_track_world, position = state.odom.R.T, np.zeros(3)
         if self._states:
@@ -85,29 +84,30 @@ class LaserMatching:
         scan, outline = self._intake.level(sweep, self._track, self._states[-1][0].body_frame)
         place = place_of(self._map_from_track @ scan.pose)
         fit, latest = self._tracker.match(outline, place), sweep.stamp > self._newest
-        growth = None
         if fit is not None:
+            self._tracker.confirm()
             place = fit.place
+            match = LaserMatch(
+                sweep.stamp, sweep.frame, self._map_id, scan.level, lift(place), fit.information
+            )
             # A scan that comes out of order is measured, but leaves the map alone: the filter meets the
             # map's changes in the order of their stamps.
             if latest and self._tracker.insertion_due(outline, fit):
-                growth = self._tracker.insert(outline, fit, place)
+                share, drift = self._tracker.insert(outline, fit, place)
+                match = replace(match, inserted=True, share=share, drift=drift)
         elif latest and self._tracker.restart_if_lost(outline, place):
             if self._map_id >= 0:
-                self._tally.note(SOURCE, "map restarted")
+                self._tally.note(SOURCE, RESTARTED)
             self._map_id = sweep.stamp
+            match = LaserMatch(sweep.stamp, sweep.frame, self._map_id, scan.level, lift(place))
         else:
             raise UnusableScan(MISFIT)
-
-        pose, information = lift(place), _NOTHING if fit is None else fit.information
-        keyframe = latest and self._leads and self._tracker.keyframe_due(place)
         if latest:
-            self._newest, self._map_from_track = sweep.stamp, pose @ scan.pose.inverse()
-        placing = (self._map_id, scan.level, pose, information, growth is not None)
-        match = LaserMatch(sweep.stamp, sweep.frame, *placing, *(growth or (_NOTHING, _NOTHING)), keyframe)
+            self._newest, self._map_from_track = sweep.stamp, match.pose @ scan.pose.inverse()
+            match = replace(match, keyframe=self._leads and self._tracker.keyframe_due(place))
         return [match, self._registered(match, scan, outline)] if self._leads else [match]
 
-    def _registered(self, match: LaserMatch, scan: LevelScan, outline: Outline) -> Any:
+    def _registered(self, match: LaserMatch, scan: LevelScan, outline: Outline) -> RegisteredScan:
         state, body = min(self._states, key=lambda held: abs(held[0].stamp - match.stamp))
         pose = state.pose @ body.inverse() @ scan.pose
         return outline.registered(match.stamp, match.frame, pose, match.keyframe, state.covariance[:6, :6])

@@ -7,7 +7,7 @@ import numpy as np
 
 from trn_nav.config.schema import Config
 from trn_nav.frontends.laser.lines import SPACING, fit_lines, moved, thin
-from trn_nav.frontends.laser.matcher import Fit, Walls
+from trn_nav.frontends.laser.matcher import TOLERANCE, Fit, Walls
 from trn_nav.frontends.laser.scans import FEWEST_RETURNS, UnusableScan
 from trn_nav.frontends.laser.search import search
 from trn_nav.frontends.laser.track import LevelScan
@@ -15,10 +15,13 @@ from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array
 from trn_nav.records import RegisteredScan
 
-MISFIT = "does not fit the map"
+MISFIT, RESTARTED = "does not fit the map", "map restarted"
 _PATIENCE = 2  # scans in a row that do not
-_LOST, _DOUBTFUL = 0.2, 0.6  # overlaps
-_RESCUE = np.array([0.6, 0.6, 0.5])  # m, m, rad: the window searched around a doubtful fit's guess
+_LOST, _POOR, _DOUBTFUL = 0.2, 0.4, 0.6  # overlaps
+_RESCUE = np.array([0.6, 0.6, 0.5])  # m, m, rad: the least window searched around a doubtful fit
+_WIDEST_RESCUE = np.array([4.0, 4.0, math.pi])
+_LURCH = 1.3  # rad, searched around a poor fit: short of the right angle at which rooms repeat
+_STRAY = 1.5  # windows. A fit that ends further from its guess has slid onto other walls.
 _CLEARLY_BETTER = 1.3
 _INSERT_DISTANCE, _INSERT_ANGLE, _KEYFRAME_ANGLE = 0.2, 0.15, 0.5  # m, rad, rad
 _MEMORY = 20  # insertions for which a wall is kept unseen
@@ -60,28 +63,39 @@ class Tracker:
         self._inserted = self._keyframe = np.full(3, np.inf)
         self._misfits = 0  # in a row
 
-    def match(self, outline: Outline, guess: Array) -> Fit | None:
-        """None if there is no map, or the scan does not fit it."""
+    def match(self, outline: Outline, guess: Array, sigmas: Array | float = 0.0) -> Fit | None:
+        """None if there is no map, or the scan does not fit it. `sigmas` are the guess's, where known."""
         if self._walls is None:
             return None
-        fit = self._walls.match(outline.lines, guess)
-        if _overlap(outline, fit) < _DOUBTFUL:
-            found = search(self._walls, outline.lines[: outline.sure], guess, _RESCUE)
-            if found is not None and found.overlap > _CLEARLY_BETTER * _overlap(outline, fit):
-                fit = self._walls.match(outline.lines, found.place)
-        if not fit.rank or _overlap(outline, fit) < _LOST:
-            return None
+        sure, window = outline.lines[: outline.sure], np.clip(3.0 * sigmas, _RESCUE, _WIDEST_RESCUE)
+        fit = self._walls.match(sure, guess)
+        if fit.overlap < _DOUBTFUL or window[2] > _RESCUE[2]:
+            if fit.overlap < _POOR:
+                window[2] = max(window[2], _LURCH)
+            found = search(self._walls, sure, guess, window)
+            if found is not None and found.overlap > max(_CLEARLY_BETTER * fit.overlap, _POOR):
+                fit = found
+        if fit.rank < 3 and outline.sure < len(outline.lines):
+            # The wall that a tilt points at looks like floor. Take it where it lies on a known wall.
+            fit = self._walls.match(outline.lines, fit.place, width=TOLERANCE)
+        strayed = (np.abs(fit.place - guess) > _STRAY * window).any()
+        return fit if fit.rank and _overlap(outline, fit) >= _LOST and not strayed else None
+
+    def confirm(self) -> None:
+        """After a scan whose fit was taken."""
         self._misfits = 0
-        return fit
 
     def restart_if_lost(self, outline: Outline, place: Array) -> bool:
         """After a scan that did not fit: begin a new map with it, unless the old one may yet come back."""
         self._misfits += 1
-        if self._walls is not None and self._misfits <= _PATIENCE:
-            return False
+        lost = self._walls is None or self._misfits > _PATIENCE
+        if lost:
+            self.restart(outline, place)
+        return lost
+
+    def restart(self, outline: Outline, place: Array) -> None:
         self._walls, self._inserted = Walls(moved(outline.lines[: outline.sure], place)), place
         self._views, self._ages, self._misfits = np.ones(outline.sure), np.zeros(outline.sure), 0
-        return True
 
     def keyframe_due(self, place: Array) -> bool:
         """Whether this place is far from the last for which that was so."""

@@ -1,0 +1,267 @@
+"""The 2D laser end to end: beside an IMU, with wheels, alone, and on a real log."""
+
+import sys
+from dataclasses import replace
+from functools import cache
+from operator import itemgetter
+from pathlib import Path
+
+import numpy as np
+import pytest
+from laser_rides import (
+    IMU,
+    arrivals,
+    corridor_ride,
+    drive,
+    errors,
+    fly,
+    hall_ride,
+    mean_nees,
+    only,
+    true_pose,
+    wheels,
+)
+
+from trn_nav.bags.writer import write_bag
+from trn_nav.config.schema import Config
+from trn_nav.frontends.laser.scans import LaserScan
+from trn_nav.measurements.laser import LaserMatch, lift
+from trn_nav.measurements.odometry import OdometryPose
+from trn_nav.pipeline.navigator import Navigator
+from trn_nav.pipeline.planar import PlanarNavigator
+from trn_nav.records import SECOND, ImuReading, Keyframe, NavState, RegisteredScan, Update
+from trn_nav.replay import replay
+from trn_nav.tally import Tally
+
+sys.path.append(str(Path(__file__).parents[1] / "bench"))
+import aces
+import carmen
+
+WHEELED = {"topics.odometry": "/odom"}
+
+
+@cache
+def flight():
+    ride = hall_ride(0, 7.0, tilt=0.25)
+    rows = arrivals(ride, 0, IMU.records)
+    return ride, rows, *fly(ride, rows)
+
+
+@cache
+def flight_matches():
+    """(stamp, record) of what the laser's stage tells the filter on that flight."""
+    ride, rows, _, _ = flight()
+    heard, process = [], Navigator.process
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            Navigator, "process", lambda self, record: heard.append(record) or process(self, record)
+        )
+        fly(ride, rows)
+    return [(match.stamp, match) for match in only(LaserMatch, heard)]
+
+
+@cache
+def floor_ride():
+    ride = hall_ride(0, 7.0, height=0.2)
+    return ride, arrivals(ride, 0, wheels)
+
+
+def altered(ride, rows, kind, start, end, change):
+    """Rows with `change` applied to records of a kind between two times. It may give None."""
+    rows = [
+        (at, change(r) if isinstance(r, kind) and start <= ride.seconds(r.stamp)[0] < end else r)
+        for at, r in rows
+    ]
+    return [row for row in rows if row[1] is not None]
+
+
+def delayed(rows, kind):
+    rng = np.random.default_rng(1)
+    rows = [(at + isinstance(r, kind) * round(rng.uniform(0.1, 0.45) * SECOND), r) for at, r in rows]
+    stamps = [record.stamp for _, record in sorted(rows, key=itemgetter(0)) if isinstance(record, kind)]
+    assert stamps != sorted(stamps)
+    return sorted(rows, key=itemgetter(0))
+
+
+def assert_tracks(ride, outputs, limit):
+    misses, covariances = errors(ride, outputs)
+    assert np.abs(misses[-10:]).max() < limit
+    assert mean_nees(misses, covariances) < 3.0
+
+
+def test_a_laser_that_rocks_by_14_degrees_holds_the_filter_and_leads_its_keyframes():
+    ride, _, outputs, tally = flight()
+    assert_tracks(ride, outputs, 0.03)
+    assert np.sqrt(errors(ride, outputs)[1][-1].diagonal()).max() < 0.05
+    assert tally.counts["laser"]["rejected"] == 0
+    assert not tally.warnings
+    keyframes, scans = only(Keyframe, outputs), only(RegisteredScan, outputs)
+    assert len(keyframes) > 10
+    assert [scan.stamp for scan in scans if scan.keyframe] == [keyframe.stamp for keyframe in keyframes[1:]]
+    for scan in scans:
+        assert not scan.points[:, 2].any()
+        assert scan.pose.R[2, 2] == pytest.approx(1.0, abs=1e-3)
+        assert (np.abs(scan.pose.apply(scan.points)[:, :2]).max(axis=0) < (13.25, 9.25)).all()
+
+
+def test_late_shuffled_scans_lose_no_accuracy():
+    ride, rows, _, punctual = flight()
+    outputs, tally = fly(ride, delayed(rows, LaserScan))
+    assert_tracks(ride, outputs, 0.03)
+    assert tally.counts["laser"]["fused"] >= punctual.counts["laser"]["fused"] - 2
+
+
+def test_late_shuffled_matches_give_the_punctual_state():
+    ride, rows, punctual, _ = flight()
+    matches = flight_matches()
+    late, _ = fly(
+        ride, delayed([row for row in rows if not isinstance(row[1], LaserScan)] + matches, LaserMatch)
+    )
+    ours, theirs = only(NavState, late)[-1], only(NavState, punctual)[-1]
+    np.testing.assert_allclose(ours.pose.minus(theirs.pose), 0.0, atol=1e-9)
+    np.testing.assert_allclose(ours.covariance, theirs.covariance, atol=1e-9)
+
+
+def test_a_map_that_slips_is_rejected_and_then_taken_up_again():
+    ride, rows, _, _ = flight()
+    slip = lift(np.array([0.5, 0.0, 0.0]))
+    matches = flight_matches()
+    matches = altered(
+        ride, matches, LaserMatch, 4.0, 9.0, lambda match: replace(match, pose=slip @ match.pose)
+    )
+    outputs, tally = fly(
+        ride, sorted([r for r in rows if not isinstance(r[1], LaserScan)] + matches, key=itemgetter(0))
+    )
+    assert tally.counts["laser"]["rejected"] == 3
+    assert_tracks(ride, outputs, 0.05)
+
+
+def test_scans_on_another_clock_are_named_and_never_fused():
+    ride, rows, _, _ = flight()
+    rows = altered(
+        ride, rows[:200], LaserScan, 0.0, 9.0, lambda scan: replace(scan, stamp=scan.stamp + 37 * SECOND)
+    )
+    _, tally = fly(ride, rows)
+    assert "laser clock" in tally.warnings
+    assert tally.counts["laser"]["dropped"] == tally.counts["laser"]["read"] > 10
+
+
+@pytest.mark.parametrize("aid", ["imu", "wheels", "none"])
+def test_a_corridor_stays_uncertain_along_its_length_and_tight_across(aid):
+    ride = corridor_ride(5.0, tilt=0.2 * (aid == "imu"))
+    rows = arrivals(ride, 0, *{"imu": [IMU.records], "wheels": [wheels], "none": []}[aid])
+    outputs = (fly if aid == "imu" else drive)(ride, rows)[0]
+    misses, covariances = errors(ride, outputs)
+    sigmas = np.sqrt(covariances.diagonal(axis1=1, axis2=2))
+    assert {len(update.innovation) for update in only(Update, outputs)[1:]} == {2}
+    assert sigmas[-1, 0] > 0.1 and sigmas[-1, 1] < 0.05
+    assert (np.abs(misses) < 3 * sigmas).mean(axis=0).min() >= 0.9
+
+
+@pytest.mark.parametrize("wheeled", [True, False])
+def test_with_no_imu_each_scan_gives_a_state_and_edges_add_up(wheeled):
+    ride, rows = floor_ride()
+    rows = [row for row in rows if wheeled or not isinstance(row[1], OdometryPose)]
+    outputs, tally = drive(ride, rows, **(WHEELED if wheeled else {}))
+    states, keyframes = only(NavState, outputs), only(Keyframe, outputs)
+    assert_tracks(ride, outputs, 0.03)
+    assert mean_nees(*errors(ride, outputs)) > 0.05
+    assert len(states) == tally.counts["laser"]["fused"] == 70
+    truth = ride.motion(np.array([state.stamp for state in states]))
+    for state, velocity, rate in zip(states, truth.velocity, truth.angular_rate, strict=True):
+        assert (np.abs(state.velocity - velocity) < 4 * np.sqrt(state.covariance.diagonal()[6:])).all()
+        assert abs(state.angular_rate[2] - rate[2]) < 4 * np.sqrt(state.angular_rate_covariance[2, 2])
+    pose = keyframes[0].pose
+    for keyframe in keyframes[1:]:
+        pose = pose @ keyframe.edge
+        assert np.linalg.eigvalsh(keyframe.edge_covariance).min() > 0
+    assert np.abs(pose.minus(true_pose(ride, keyframes[-1].stamp))).max() < 0.05
+
+
+def test_the_live_state_follows_the_wheels_between_scans():
+    (ride, rows), navigator = floor_ride(), PlanarNavigator(Config(), Tally())
+    assert navigator.latest() is None
+    last = only(NavState, [output for _, record in rows for output in navigator.process(record)])[-1]
+    live = navigator.latest()
+    assert live.stamp == ride.end > last.stamp
+    step = true_pose(ride, last.stamp).inverse() @ true_pose(ride, live.stamp)
+    assert np.abs(live.pose.minus(last.pose @ step)).max() < 0.5 * np.linalg.norm(step.p)
+
+
+def shifted(x, y, angle):
+    return lambda record: replace(record, pose=lift(np.array([x, y, angle])) @ record.pose)
+
+
+FAULTS = {
+    "wheels restart": (OdometryPose, 4.0, 9.0, shifted(-40.0, 7.0, 1.0), "odometry", "jumped"),
+    "wheels slip": (
+        OdometryPose,
+        4.0,
+        9.0,
+        shifted(0.4, 0.3, 0.0),
+        "laser",
+        "believed against the prediction",
+    ),
+    "wheels stop": (OdometryPose, 4.0, 9.0, lambda _: None, None, None),
+    "laser blinded": (
+        LaserScan,
+        4.0,
+        5.0,
+        lambda s: replace(s, ranges=s.ranges * np.inf),
+        "laser",
+        "too few returns",
+    ),
+    "laser silent": (LaserScan, 3.0, 5.0, lambda _: None, None, None),
+    "foreign scan": (
+        LaserScan,
+        4.0,
+        4.1,
+        lambda s: replace(s, ranges=s.ranges / 4),
+        "laser",
+        "does not fit the map",
+    ),
+    "wild stamp": (LaserScan, 4.0, 4.1, lambda s: replace(s, stamp=2 * s.stamp), "laser", "wild stamp"),
+    "old stamp": (LaserScan, 4.0, 4.1, lambda s: replace(s, stamp=s.stamp - SECOND), "laser", "out of order"),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_ground_robot_rides_out(fault):
+    (ride, rows), (*change, source, reason) = floor_ride(), FAULTS[fault]
+    outputs, tally = drive(ride, altered(ride, rows, *change), **WHEELED)
+    assert_tracks(ride, outputs, 0.04)
+    gaps = np.diff([state.stamp for state in only(NavState, outputs)])
+    assert gaps.min() > 0 and gaps.max() < (1.15 if fault == "laser silent" else 0.25) * SECOND
+    assert source is None or tally.reasons[source][reason] > 0
+
+
+def test_a_new_scene_begins_a_new_map():
+    ride, rows = floor_ride()
+    others = {r.stamp: r for _, r in arrivals(replace(ride, world=corridor_ride(1.0).world), 0)[2:]}
+    outputs, tally = drive(
+        ride, altered(ride, rows, LaserScan, 5.0, 9.0, lambda s: others[s.stamp]), **WHEELED
+    )
+    assert tally.reasons["laser"]["map restarted"] == 1
+    assert_tracks(ride, outputs, 0.3)
+
+
+def test_a_bag_with_an_imu_and_a_laser_replays_with_no_settings(tmp_path):
+    ride, rows, _, _ = flight()
+    topics = {ImuReading: IMU.topic, LaserScan: "/scan"}
+    mounts = [(ride.start, "/tf_static", [link for _, link in rows[:2]])]
+    write_bag(tmp_path / "bag", mounts + [(at, topics[type(record)], record) for at, record in rows[2:]])
+    summary = replay(tmp_path / "bag", tmp_path / "out")
+    assert summary["inputs"]["laser"]["fused"] > 65
+    last = np.loadtxt(tmp_path / "out" / "trajectory.tum")[-1]
+    travelled = true_pose(ride, ride.start).inverse() @ true_pose(ride, ride.end)
+    assert np.abs(last[1:3] - travelled.p[:2]).max() < 0.08
+
+
+def test_the_start_of_the_real_aces_log(shared_data, tmp_path):
+    carmen.convert(shared_data / "laser" / "aces.clf.bz2", tmp_path / "bag", scans=700)
+    aces.run(tmp_path / "bag", tmp_path / "out", wheels=True)
+    _, metres, _ = aces.relation_errors(
+        tmp_path / "out" / "trajectory.tum", shared_data / "laser" / "aces.relations"
+    ).T
+    assert len(metres) > 30
+    assert metres.mean() < 0.05
