@@ -18,6 +18,7 @@ from trn_nav.tally import Tally
 @dataclass(frozen=True)
 class Outcome:
     ends: tuple[float, float]  # m, the last state's error without the graph and with it
+    last_keyframes: tuple[float, float]  # m, the last keyframe's likewise
     means: tuple[float, float]  # m, the keyframes' mean errors likewise
     loops: int
     tries: int
@@ -40,20 +41,27 @@ def fly(seed: int) -> Outcome:
     last, chain = [record for record in records if isinstance(record, NavState)][-1], stage.graph.chain
     before, after = errors([last.stamp] * 2, [last.pose, stage.graph.correction() @ last.pose])
     paths = ([keyframe.pose for keyframe in chain.keyframes], stage.graph.poses())
-    raw, mended = (errors(chain.stamps, path).mean() for path in paths)
-    return Outcome((before, after), (raw, mended), len(stage.graph.loops), tally.counts["loops"]["read"])
+    raw, mended = (errors(chain.stamps, path) for path in paths)
+    return Outcome(
+        (before, after),
+        (raw[-1], mended[-1]),
+        (raw.mean(), mended.mean()),
+        len(stage.graph.loops),
+        tally.counts["loops"]["read"],
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=10)
-    print("seed  end error, m       removed  mean error, m   loops of tries")
+    parser.add_argument("--seeds", type=int, default=8)
+    print("seed  last state, m      removed  last keyframe, m  mean error, m   loops of tries")
     removed = []
     for seed in range(parser.parse_args().seeds):
         run = fly(seed)
         removed.append(1.0 - run.ends[1] / run.ends[0])
         print(
             f"{seed:4}  {run.ends[0]:6.3f} -> {run.ends[1]:6.3f}  {removed[-1]:8.1%}  "
+            f"{run.last_keyframes[0]:6.3f} -> {run.last_keyframes[1]:6.3f}  "
             f"{run.means[0]:5.2f} -> {run.means[1]:5.2f}  {run.loops} of {run.tries}",
             flush=True,
         )

@@ -104,6 +104,9 @@ def test_the_returning_flight_loses_most_of_its_end_error(tmp_path):
         np.linalg.norm(np.loadtxt(tmp_path / name)[:, 1:4] - (truth - truth[0]), axis=1)
         for name in ("trajectory.tum", "trajectory_optimized.tum")
     )
-    assert before[-1] > 0.15 and after[-1] < 0.2 * before[-1] and after.mean() < before.mean()
+    end = np.searchsorted(
+        [state.stamp for state in states], stage.graph.chain.stamps[-1]
+    )  # the last keyframe
+    assert before[end] > 0.15 and after[end] < 0.2 * before[end] and after.mean() < before.mean()
     heights = np.asarray(open3d.io.read_point_cloud(str(tmp_path / "map_optimized.ply")).points)[:, 2]
     assert np.median(heights) == pytest.approx(-truth[0, 2], abs=0.3)

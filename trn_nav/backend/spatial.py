@@ -87,7 +87,10 @@ def verify(source: Submap, target: Submap, guess: Pose, covariance: Array) -> Cl
         from trn_nav.backend.features import align
 
         support, best = explore(align(source.points(), target.points(), 3.0 * problem.sweep.cell) + probes)
-    fit = problem.fit(best, _POINTS, 0.5) if support >= _LEAST_SUPPORT else None
+    # From further apart than their reach, scans share a corner or two, and any corner fits another.
+    if support < _LEAST_SUPPORT or np.linalg.norm(best.p) > max(source.reach, target.reach):
+        return None
+    fit = problem.fit(best, _POINTS, 0.5)
     if fit is None or len(fit.root) < 6 or problem.conflict(fit.pose) > _MOST_CONFLICT:
         return None
     explore(_probes(problem, fit.pose, covariance))

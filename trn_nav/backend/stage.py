@@ -41,7 +41,11 @@ class PoseGraphStage:
             self._add_keyframe(record)
         elif isinstance(record, NavState):
             self._anchoring.add_state(record)
-            self._world_from_odom = record.odom
+            self._odom = record.odom
+            if self._odom_due and record.stamp >= self.graph.chain.stamps[-1]:
+                self._odom_due = False
+                if (record.odom.p != self._world_from_odom.p).any():
+                    self._world_from_odom, before = record.odom, (0, 0)
         elif isinstance(record, AbsoluteFix):
             self._anchoring.add_fix(record)
         elif record.keyframe:
@@ -78,7 +82,8 @@ class PoseGraphStage:
         self._places = Places(self.graph.chain, self._config.pose_graph.points)
         self._finder = loops.LoopFinder(self.graph, self._places, self._tally)
         self._anchoring = Anchoring(self.graph, self._tally)
-        self._world_from_odom = Pose.identity()
+        self._odom = self._world_from_odom = Pose.identity()  # the newest, and that at the newest keyframe
+        self._odom_due = False  # whether the state that follows that keyframe has yet to come
 
     def _progress(self) -> tuple[int, int]:
         return len(self.graph.chain), self._past_revisions + self.graph.revision
@@ -107,6 +112,7 @@ class PoseGraphStage:
         elif known and keyframe.index > known[-1].index + 1:
             self._tally.note(SOURCE, "gap bridged")
         self.graph.add_keyframe(keyframe)
+        self._world_from_odom, self._odom_due = self._odom, True
         self._anchoring.add_state(keyframe)
         self._tally.count(SOURCE, "fused")
         self._attach_scans()
