@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 from rosbags.typesys import Stores, get_typestore
 
+from trn_nav.bags.multirotor_messages import odometry_message, range_message
 from trn_nav.config.schema import Config
 from trn_nav.frontends.odometry import OdometryDecoder
 from trn_nav.frontends.ranges import altitude
 from trn_nav.geometry.pose import Pose
 from trn_nav.measurements.altimeter import Altitude
 from trn_nav.measurements.odometry import OdometryPose
-from trn_nav.simulation.multirotor_messages import odometry_message, range_message
 from trn_nav.tally import Tally
 
 JAZZY = get_typestore(Stores.ROS2_JAZZY)
