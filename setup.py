@@ -6,6 +6,7 @@ from pathlib import Path
 from setuptools import find_packages, setup
 
 ROOT = Path(__file__).parent
+SHARED = {f"trn_nav.share.{folder}": folder for folder in ("config", "msg")}
 
 setup(
     name="trn-nav",
@@ -13,11 +14,12 @@ setup(
     description="Navigation without GPS: IMU and lidar in, pose and an honest covariance out.",
     license="Apache-2.0",
     python_requires=">=3.10",
-    packages=[*find_packages(include=["trn_nav", "trn_nav.*"]), "trn_nav.share.config"],
-    package_dir={"trn_nav.share.config": "config"},
-    package_data={"": ["*.css", "*.html", "*.xml", "*.yaml"]},
+    packages=[*find_packages(include=["trn_nav", "trn_nav.*"]), *SHARED],
+    package_dir=SHARED,
+    package_data={"": ["*.css", "*.csv", "*.msg", "*.xml", "*.yaml"]},
     install_requires=[
         line for line in (ROOT / "requirements.txt").read_text().splitlines() if not line.startswith("#")
     ],
+    extras_require={"dask": ["distributed>=2024.1"]},
     entry_points={"console_scripts": ["trn-nav = trn_nav.cli.main:main"]},
 )

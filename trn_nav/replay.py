@@ -19,17 +19,18 @@ def replay(
     out: str | Path,
     config: Config | None = None,
     progress: Callable[[int, int], None] | None = None,
+    mcap: bool = False,
 ) -> dict[str, Any]:
     """Write the results to the folder `out`, and return what its summary.json holds.
 
-    `progress` is called with the messages done and their total. Input that cannot be used raises InputError,
-    and after any exception `out` is as it was.
+    `progress` is called with the messages done and their total. `mcap` adds output.mcap.
+    Input that cannot be used raises InputError, and after any exception `out` is as it was.
     """
     config = config or Config()
     with Bag(bag) as recording:
         source = BagSource(recording, config)
         config = source.inputs.config
-        with Recorder(out, config, str(bag)) as recorder:
+        with Recorder(out, config, str(bag), mcap) as recorder:
             clouds.warm_up()
             warm_up()
             pipeline = Pipeline(config, graph=True)

@@ -1,22 +1,25 @@
 """The entry point, and the list of commands."""
 
 import os
+import signal
 import sys
 from importlib import import_module
 
 import typer
 
-from trn_nav.cli.terminal import say
+from trn_nav.cli.terminal import interrupt, say
 from trn_nav.errors import InputError
 
 # Each is a function in the module of the same name.
-COMMANDS = ("replay", "doctor", "simulate", "montecarlo", "up")
+COMMANDS = ("replay", "doctor", "simulate", "montecarlo", "optimize", "up")
 
 
 def main() -> None:
     # Our matrices are small, so BLAS threads would only spin. It reads these when NumPy is first imported.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(name, "1")
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, interrupt)
     app = typer.Typer(
         help="Navigation without GPS: IMU and lidar in, pose and an honest covariance out.",
         context_settings={"help_option_names": ["-h", "--help"]},

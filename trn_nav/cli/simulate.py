@@ -1,14 +1,13 @@
 """`trn-nav simulate`."""
 
 import shlex
-import signal
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from trn_nav.cli.terminal import progress_bar, say
+from trn_nav.cli.terminal import interruptible, progress_bar, say
 
 ScenarioArgument = Annotated[
     str,
@@ -30,7 +29,6 @@ def simulate(
     from trn_nav.simulation.scenarios import build
 
     flight = build(scenario, seed)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the unfinished bag is removed
 
     def rows() -> Iterator[tuple[int, str, Any]]:
         for row in bag_rows(flight):
@@ -38,7 +36,7 @@ def simulate(
                 progress(row[0] - flight.start, flight.end - flight.start)
             yield row
 
-    with progress_bar("Simulating") as progress:
+    with interruptible(out / "metadata.yaml"), progress_bar("Simulating") as progress:
         write_bag(out, rows())
 
     preset = ["--config", scenario] if flight.settings else []

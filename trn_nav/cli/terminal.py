@@ -1,8 +1,12 @@
-"""What the commands share: their options for parameters, and how they talk to the terminal."""
+"""What the commands share: their options for parameters, how they talk to the terminal, and Ctrl-C."""
 
+import os
+import signal
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
+from threading import Timer
 from typing import Annotated, Any
 
 import typer
@@ -14,6 +18,7 @@ SetOption = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="One parameter, over the config. Repeatable."),
 ]
+_signals: list[int] = []  # those that have come
 
 
 def say(text: str, error: bool = False) -> None:
@@ -63,3 +68,52 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None] | None]:
                 bar.update(task, completed=done, total=total)
 
         yield advance
+
+
+def interrupt(number: int, _frame: object) -> None:
+    """The handler of Ctrl-C and SIGTERM alike, so that either lets a command clean up."""
+    _signals.append(number)
+    raise KeyboardInterrupt
+
+
+@contextmanager
+def interruptible(result: Path) -> Iterator[None]:
+    """An interrupt ends the command, and says whether the folder that this file vouches for was written."""
+    earlier = _identity(result)
+    try:
+        with insistent_interrupts():
+            yield
+    except (KeyboardInterrupt, Exception) as error:
+        # Inside a kernel's call, the interrupt becomes a SystemError.
+        if not _signals and not isinstance(error, KeyboardInterrupt):
+            raise
+        outcome = "Nothing was written to" if _identity(result) == earlier else "The whole result is in"
+        say(f"Interrupted. {outcome} {result.parent}.", error=True)
+        raise typer.Exit(130) from None
+
+
+def _identity(path: Path) -> int | None:
+    try:
+        return path.stat().st_ino
+    except OSError:
+        return None
+
+
+@contextmanager
+def insistent_interrupts() -> Iterator[None]:
+    """Send Ctrl-C again if it lands where Python must discard it, as it can while kernels load."""
+    usual = sys.unraisablehook
+
+    def hook(unraisable: Any) -> None:
+        if unraisable.exc_type is KeyboardInterrupt:
+            again = Timer(0.05, os.kill, (os.getpid(), signal.SIGINT))
+            again.daemon = True
+            again.start()
+        else:
+            usual(unraisable)
+
+    sys.unraisablehook = hook
+    try:
+        yield
+    finally:
+        sys.unraisablehook = usual

@@ -46,10 +46,10 @@ class Chart:
     def line(self, x: Array, y: Array, style: str) -> None:
         self._marks.append(f'<polyline class="{style}" points="{" ".join(self._places(x, y))}"/>')
 
-    def band(self, x: Array, half_width: Array) -> None:
+    def band(self, x: Array, half_width: Array, middle: float = 0.0, style: str = "band") -> None:
         x, _, high = self._extremes(x, half_width)
-        outline = self._places(np.r_[x, x[::-1]], np.r_[high, -high[::-1]])
-        self._marks.append(f'<polygon class="band" points="{" ".join(outline)}"/>')
+        outline = self._places(np.r_[x, x[::-1]], middle + np.r_[high, -high[::-1]])
+        self._marks.append(f'<polygon class="{style}" points="{" ".join(outline)}"/>')
 
     def dots(self, x: Array, y: Array, style: str) -> None:
         """Values beyond the limits sit on the edge."""

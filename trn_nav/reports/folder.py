@@ -3,9 +3,23 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from trn_nav.errors import InputError
+
+
+@contextmanager
+def writing(out: Path) -> Iterator[None]:
+    """Gives the one message for a full disk, or for a place that cannot hold results."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot write the results to {out}: {error.strerror or error}. "
+            "Nothing there was changed. Put that right, or choose another folder."
+        ) from None
 
 
 class ResultFolder:

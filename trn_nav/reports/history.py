@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from trn_nav.bags.truth import Truth
 from trn_nav.geometry.rotations import Array
+from trn_nav.pipeline.restart import JUMP
 from trn_nav.records import SECOND, Keyframe, NavState, Update
 
 # Columns. Truth has those up to VELOCITY, keyframes those up to POSITION, and states all.
@@ -30,11 +32,22 @@ def state_row(state: NavState) -> Array:
     return np.concatenate(((state.stamp / SECOND,), *motion, sigmas))
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class History:
+class Run(NamedTuple):
+    """From a start until the clock jumps, in a world frame of its own."""
+
     states: Array
     truth: Array
     keyframes: Array
+    shift: float  # s, from its own clock to that of the History
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class History:
+    """Its times never jump: the runs are laid end to end. The times within a Run are its own."""
+
+    runs: list[Run]
+    states: Array
+    blind: Array  # after TIME, the six shares of `blind.Blindness`
     updates: dict[str, Array]  # by source
     innovations: dict[str, Array]  # by source: every fused component over its predicted sigma
 
@@ -46,28 +59,48 @@ class Spool:
         self._folder = folder
         self._pending: dict[str, bytearray] = {}
         self._sources: dict[str, int] = {}
+        self._states = self._keyframes = 0
+        self._starts = [(0, 0)]  # each run's first state and keyframe
+        self._shifts = [0.0]
+
+    def begin_run(self, shift: int) -> None:
+        self._starts.append((self._states, self._keyframes))
+        self._shifts.append(shift / SECOND)
 
     def add_state(self, row: Array) -> None:
         self._add("states", row)
+        self._states += 1
 
     def add_truth(self, truth: Truth) -> None:
         self._add("truth", np.concatenate(((truth.stamp / SECOND,), truth.pose.to_vector(), truth.velocity)))
 
     def add_keyframe(self, keyframe: Keyframe) -> None:
         self._add("keyframes", np.concatenate(((keyframe.stamp / SECOND,), keyframe.pose.p)))
+        self._keyframes += 1
+
+    def add_blindness(self, stamp: int, shares: Array) -> None:
+        self._add("blind", np.concatenate(((stamp / SECOND + self._shifts[-1],), shares)))
 
     def add_update(self, update: Update) -> None:
         number = self._sources.setdefault(update.source, len(self._sources))
-        row = (update.stamp / SECOND, len(update.innovation), update.nis, update.gate, update.fused)
+        time = update.stamp / SECOND + self._shifts[-1]
+        row = (time, len(update.innovation), update.nis, update.gate, update.fused)
         self._add(f"updates{number}", np.array(row, float))
         if update.fused:
             self._add(f"innovations{number}", np.asarray(update.innovation / np.sqrt(update.variance), float))
 
     def history(self) -> History:
+        states, at = self._read("states").reshape(-1, ATTITUDE_SIGMA.stop), np.array(self._starts)[1:]
+        parts = np.split(states, at[:, 0])
+        keyframes = np.split(self._read("keyframes").reshape(-1, POSITION.stop), at[:, 1])
+        truths = _truth_by_run(self._read("truth").reshape(-1, VELOCITY.stop), self._shifts)
+        if len(parts) > 1:
+            states = states.copy()
+            states[:, TIME] += np.repeat(self._shifts, [len(part) for part in parts])
         return History(
-            self._read("states").reshape(-1, ATTITUDE_SIGMA.stop),
-            self._read("truth").reshape(-1, VELOCITY.stop),
-            self._read("keyframes").reshape(-1, POSITION.stop),
+            [Run(*run) for run in zip(parts, truths, keyframes, self._shifts, strict=True)],
+            states,
+            self._read("blind").reshape(-1, 7),
             {source: self._read(f"updates{n}").reshape(-1, FUSED + 1) for source, n in self._sources.items()},
             {source: self._read(f"innovations{n}") for source, n in self._sources.items()},
         )
@@ -85,3 +118,10 @@ class Spool:
     def _read(self, name: str) -> Array:
         self._flush(name)
         return np.fromfile(self._folder / name)
+
+
+def _truth_by_run(truth: Array, shifts: list[float]) -> list[Array]:
+    """If truth's clock goes back as often as the IMU's, each pass has its own. Else all share the whole."""
+    passes = np.split(truth, 1 + np.flatnonzero(np.diff(truth[:, TIME]) < -JUMP / SECOND))
+    numbers = np.cumsum(np.diff(shifts, prepend=0.0) > 0)
+    return [passes[number] if len(passes) == numbers[-1] + 1 else truth for number in numbers]

@@ -7,49 +7,44 @@ import zlib
 import numpy as np
 
 from trn_nav.geometry.rotations import Array
-from trn_nav.reports import history as col
 from trn_nav.reports.chart import Chart, Span, span_of
-from trn_nav.reports.history import History
-from trn_nav.reports.scoring import Comparison
 
 SIZE = (570, 480)
 _LOW_TO_HIGH = np.array([(200, 216, 228), (126, 176, 186), (84, 140, 120), (120, 112, 66), (72, 52, 40)])
-_MOST_POINTS, _MOST_STATES = 300_000, 3000
+_MOST_POINTS, _MOST_STATES, _MOST_LINKS = 300_000, 3000, 500
 _GAP_PIXELS = 5
-MOST_KEYFRAMES = 100  # More would hide the path, so then none is drawn.
 
 
-def map_views(history: History, comparison: Comparison | None, points: Array) -> list[str]:
-    path = history.states[:, col.POSITION]
+def map_views(points: Array, lines: dict[str, Array], dots: dict[str, Array], links: Array) -> list[str]:
+    """Lines and dots are positions by style, from back to front. `links` are (m, 2, 3): loops' ends."""
     points = points[:: 1 + len(points) // _MOST_POINTS]
-    along = int(np.ptp(path[:, 1]) > np.ptp(path[:, 0]))
-    views = (("From above: y (m)", 0, 1), ("From the side: z (m)", along, 2))
-    return [_view(title, [across, up], history, comparison, points) for title, across, up in views]
+    lines = {style: np.vstack((p[:: 1 + len(p) // _MOST_STATES], p[-1:])) for style, p in lines.items()}
+    paths = np.vstack(list(lines.values()))
+    along, views = int(np.ptp(paths[:, 1]) > np.ptp(paths[:, 0])), []
+    for title, across, up in (("From above: y (m)", 0, 1), ("From the side: z (m)", along, 2)):
+        chart = _backdrop(title, [across, up], paths, points)
+        for style, line in lines.items():
+            chart.line(line[:, across], line[:, up], style)
+        for link in links[:: 1 + len(links) // _MOST_LINKS]:
+            chart.line(link[:, across], link[:, up], "loop")
+        for style, places in dots.items():
+            chart.dots(places[:, across], places[:, up], style)
+        views.append(chart.svg())
+    return views
 
 
-def _view(title: str, axes: list[int], history: History, comparison: Comparison | None, points: Array) -> str:
-    path = history.states[:, col.POSITION][:, axes]
-    truth = comparison.true_positions[:, axes] if comparison else path[:0]
+def _backdrop(title: str, axes: list[int], paths: Array, points: Array) -> Chart:
     # The map's outermost points are few and far, and would leave the path a speck.
     sample = np.sort(points[:: 1 + len(points) // 5000, axes], axis=0)
     bulk = sample[len(sample) // 50 : len(sample) - len(sample) // 50]
-    x, y, stretch = _limits(*map(span_of, np.vstack((path, truth, bulk)).T))
+    x, y, stretch = _limits(*map(span_of, np.vstack((paths[:, axes], bulk)).T))
     chart = Chart(
         title + (f", stretched {stretch} times" if stretch > 1 else ""), x, y, f"{'xy'[axes[0]]} (m)", SIZE
     )
     if len(points):
         image = _raster(points[:, axes], points[:, 2], x, y, chart.width, chart.height)
         chart.backdrop(_png_uri(image if 2 in axes else _fill_gaps(image)))
-    for line, style in ((truth, "truth"), (path, "estimate")):
-        line = np.vstack((line[:: 1 + len(line) // _MOST_STATES], line[-1:]))
-        chart.line(line[:, 0], line[:, 1], style)
-    keyframes = history.keyframes[:, col.POSITION][:, axes]
-    for dots, style in (
-        (keyframes if len(keyframes) <= MOST_KEYFRAMES else path[:0], "keyframe"),
-        (path[:1], "start"),
-    ):
-        chart.dots(dots[:, 0], dots[:, 1], style)
-    return chart.svg()
+    return chart
 
 
 def _limits(x: Span, y: Span) -> tuple[Span, Span, int]:

@@ -1,88 +1,115 @@
-"""report.html: one file, with no script and nothing to fetch. All text from outside is escaped here."""
+"""A run's report.html."""
 
-import json
 import math
-from collections.abc import Iterable, Sequence
-from html import escape
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
 
-from trn_nav.config.loading import flatten
-from trn_nav.config.schema import Config
+import numpy as np
+
 from trn_nav.geometry.rotations import Array
-from trn_nav.reports.history import History
-from trn_nav.reports.map_view import MOST_KEYFRAMES, map_views
+from trn_nav.reports import history as col
+from trn_nav.reports.history import History, Run
+from trn_nav.reports.layout import document, grid, parameter_section, section, table, tiles
+from trn_nav.reports.loops import Correction
+from trn_nav.reports.map_view import map_views
 from trn_nav.reports.plots import Plots
 from trn_nav.reports.scoring import Comparison
-from trn_nav.reports.wording import figure, reasons, verdict
+from trn_nav.reports.wording import calibrated, figure, reasons, verdict
 
 Summary = dict[str, Any]
+_MOST_KEYFRAMES = 100  # More would hide the path, so then none is drawn.
 _XYZ = {"x": "x", "y": "y", "z": "z"}
-_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
 
-def render_page(summary: Summary, history: History, comparison: Comparison | None, points: Array) -> str:
-    plots, source = Plots(history), escape(summary["source"])
-    level, text = verdict(summary)
-    warnings = "".join(f"<li>{escape(warning)}</li>" for warning in summary["warnings"])
-    path_key = {"estimate": "estimate", "start": "start"} | ({"truth": "truth"} if comparison else {})
-    if len(history.keyframes) <= MOST_KEYFRAMES:
-        path_key["keyframe"] = "keyframes"
+@dataclass(frozen=True, slots=True, eq=False)
+class Scene:
+    """What is drawn in space. It is the last run's, since each has a world frame of its own."""
+
+    points: Array
+    comparison: Comparison | None
+    correction: Correction | None
+
+
+def render_page(summary: Summary, history: History, comparison: Comparison | None, scene: Scene) -> str:
+    plots = Plots(history)
     body = [
-        f"<header><h1>{source}</h1><span>trn_nav {summary['trn_nav_version']}</span></header>",
-        f'<div class="verdict {level}"><strong>{escape(text)}</strong><ul>{warnings}</ul></div>',
         _headline(summary),
-        _section(
-            "Path over the map",
-            "The map is shaded by height, darker above. Seen from above, small gaps in it are filled.",
-            _charts(map_views(history, comparison, points), "two"),
-            path_key,
-        ),
+        _path(history, scene),
+        _correction(summary, history.runs[-1], scene.correction) if scene.correction else "",
         _errors(summary["errors"], plots.errors(comparison)) if comparison else "",
-        _section(
-            "Uncertainty", "In the world's axes, past keyframes included.", _charts(plots.sigmas()), _XYZ
-        )
+        section("Uncertainty", "In the world's axes, past keyframes included.", grid(plots.sigmas()), _XYZ)
         if summary["trajectory"]["final_position_sigma"]
         else "",
+        _blind(summary["blind_directions"], plots) if summary["blind_directions"] else "",
         _inputs(summary),
         *(_updates(name, updates, plots) for name, updates in summary["updates"].items()),
-        _section(
+        section(
             "Velocity and biases",
             "Biases are in the body's axes.",
-            _charts(plots.velocity_and_biases()),
+            grid(plots.velocity_and_biases()),
             _XYZ,
         ),
+        _calibration(summary["calibration"]),
         _timing(summary["timings"]),
-        _parameters(summary["parameters"]),
+        parameter_section(summary["parameters"]),
     ]
-    return (
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>trn_nav: {source}</title>"
-        f"<style>{Path(__file__).with_name('report.css').read_text()}</style></head><body>\n"
-        + "\n".join(body)
-        + "\n</body></html>\n"
-    )
+    byline = f"trn_nav {summary['trn_nav_version']}"
+    return document(summary["source"], byline, verdict(summary), summary["warnings"], body)
 
 
 def _headline(summary: Summary) -> str:
     path, errors, pace = summary["trajectory"], summary["errors"], summary["timings"]["ms_per_scan"]
-    tiles = [(f"{figure(path['length'])} m", f"travelled in {figure(path['duration'])} s")]
+    shown = {f"travelled in {figure(path['duration'])} s": f"{figure(path['length'])} m"}
     if errors:
-        tiles += [
-            (f"{figure(errors['aligned_rms'])} m", "RMS error, rigidly aligned"),
-            (f"{figure(errors['position_final'])} m", "final error"),
-        ]
+        shown["RMS error, rigidly aligned"] = f"{figure(errors['aligned_rms'])} m"
+        shown["final error"] = f"{figure(errors['position_final'])} m"
         if within := errors["within_3_sigma"]:
-            tiles.append((f"{min(within.values()):.1%}", "within 3 sigma, worst axis"))
+            shown["within 3 sigma, worst axis"] = f"{min(within.values()):.1%}"
     if sigma := path["final_position_sigma"]:
-        tiles.append((f"{figure(math.hypot(*sigma))} m", "final position sigma"))
+        shown["final position sigma"] = f"{figure(math.hypot(*sigma))} m"
     if pace:
-        tiles.append((f"{figure(pace)} ms", "per scan"))
-    return (
-        f'<div class="tiles">{"".join(f"<div><b>{value}</b>{label}</div>" for value, label in tiles)}</div>'
-    )
+        shown["per scan"] = f"{figure(pace)} ms"
+    return tiles(shown)
+
+
+def _path(history: History, scene: Scene) -> str:
+    run = history.runs[-1]
+    path = run.states[:, col.POSITION]
+    lines = ({"truth": scene.comparison.true_positions} if scene.comparison else {}) | {"estimate": path}
+    dots = {"keyframe": run.keyframes[:, col.POSITION]} if 0 < len(run.keyframes) <= _MOST_KEYFRAMES else {}
+    dots["start"] = path[:1]
+    title, note = "Path", ""
+    if len(scene.points):
+        title = "Path over the map"
+        note = "The map is shaded by height, darker above. Seen from above, small gaps in it are filled."
+    if len(history.runs) > 1:
+        note += f" This is the last of {len(history.runs)} runs. The charts below lay them all end to end."
+    views = map_views(scene.points, lines, dots, np.zeros((0, 2, 3)))
+    return section(title, note, grid(views, "two"), {style: style for style in lines | dots})
+
+
+def _correction(summary: Summary, run: Run, correction: Correction) -> str:
+    found, fixed = summary["pose_graph"], summary["parameters"]["topics.fix"] is not None
+    # Fixes put the map frame anywhere, so the filter's path cannot be drawn in it.
+    lines = {} if fixed else {"estimate": run.states[:, col.POSITION]}
+    lines["corrected"] = correction.poses[:, col.POSITION]
+    dots = {"loop": correction.loops.reshape(-1, 3)} if found["loops"] else {}
+    note = f"Loops closed: {found['loops']:,}. The path and the map are the pose graph's, in the map frame."
+    if found["aligned_rms"] is not None:
+        note += f" Rigidly aligned, the corrected path is off by {figure(found['aligned_rms'])} m RMS."
+    views = map_views(correction.points, lines, dots, correction.loops)
+    return section("Corrected path", note, grid(views, "two"), {style: style for style in lines | dots})
+
+
+def _blind(shares: dict[str, float], plots: Plots) -> str:
+    rows = [[name, f"{share:.1%}"] for name, share in shares.items()]
+    note = "The scene's shape says nothing of these motions, so none is taken from it. Axes are the world's."
+    return section("Blind directions", note, table(["Unseen", "Scans"], rows) + grid(plots.blind(), "two"))
+
+
+def _calibration(found: Summary) -> str:
+    note = "What the filter found. Set these to start from them next time."
+    return section("Calibration", note, table(["Key", "Value", "Sigma"], calibrated(found))) if found else ""
 
 
 def _errors(errors: Summary, charts: list[str]) -> str:
@@ -92,9 +119,9 @@ def _errors(errors: Summary, charts: list[str]) -> str:
     velocity = "" if errors["velocity_rms"] is None else f", {figure(errors['velocity_rms'])} m/s"
     note += f" RMS: {figure(errors['position_rms'])} m, {figure(math.degrees(errors['attitude_rms']))} deg"
     within = errors["within_3_sigma"]
-    table = _table(["Axis", *within], [["Within 3 sigma", *(f"{share:.1%}" for share in within.values())]])
+    figures = table(["Axis", *within], [["Within 3 sigma", *(f"{share:.1%}" for share in within.values())]])
     key = {"estimate": "estimate minus truth", "band": "3 sigma"}
-    return _section("Errors", f"{note}{velocity}.", _charts(charts) + (table if within else ""), key)
+    return section("Errors", f"{note}{velocity}.", grid(charts) + (figures if within else ""), key)
 
 
 def _inputs(summary: Summary) -> str:
@@ -104,7 +131,7 @@ def _inputs(summary: Summary) -> str:
         for name, counts in summary["inputs"].items()
     ]
     note = "Rejected data failed the filter's gate. Dropped data never reached the filter."
-    return _section("Inputs", note, _table(["Input", *map(str.capitalize, outcomes), "Reasons"], rows))
+    return section("Inputs", note, table(["Input", *map(str.capitalize, outcomes), "Reasons"], rows))
 
 
 def _updates(name: str, updates: Summary, plots: Plots) -> str:
@@ -114,7 +141,7 @@ def _updates(name: str, updates: Summary, plots: Plots) -> str:
     )
     note += "Updates: " + "; ".join(f"{n:,} with {dof} directions" for dof, n in reversed(by_dof.items()))
     key = {"fused": "fused", "rejected": "rejected", "gate": "gate", "truth": "expected"}
-    return _section(f"Innovations: {name}", f"{note}.", _charts(plots.updates(name)), key)
+    return section(f"Innovations: {name}", f"{note}.", grid(plots.updates(name)), key)
 
 
 def _timing(timings: Summary) -> str:
@@ -129,29 +156,4 @@ def _timing(timings: Summary) -> str:
     note = f"The run took {figure(timings['wall_seconds'])} s"
     if timings["reading_seconds"]:
         note += f". Reading the bag, which is no stage, took {figure(timings['reading_seconds'])} s"
-    return _section("Timing", f"{note}.", _table(["Stage", "Seconds", "ms per scan", "Share"], rows))
-
-
-def _parameters(parameters: Summary) -> str:
-    defaults = flatten(Config())
-    rows = [[key, json.dumps(value)] for key, value in parameters.items() if value != defaults[key]]
-    if not rows:
-        return _section("Parameters", "All are at their defaults.", "")
-    return _section("Parameters", "The others are at their defaults.", _table(["Key", "Value"], rows))
-
-
-def _section(title: str, note: str, content: str, key: dict[str, str] | None = None) -> str:
-    legend = "".join(
-        f'<span class="key"><i class="{style}"></i>{text}</span>' for style, text in (key or {}).items()
-    )
-    return f"<section><h2>{escape(title)}</h2><p>{escape(note)} <span>{legend}</span></p>{content}</section>"
-
-
-def _charts(charts: Iterable[str], columns: str = "three") -> str:
-    return f'<div class="charts {columns}">{"".join(charts)}</div>'
-
-
-def _table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    lines = ["".join(f"<th>{escape(cell)}</th>" for cell in head)]
-    lines += ["".join(f"<td>{escape(cell)}</td>" for cell in row) for row in rows]
-    return f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
+    return section("Timing", f"{note}.", table(["Stage", "Seconds", "ms per scan", "Share"], rows))

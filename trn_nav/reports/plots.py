@@ -12,7 +12,7 @@ from trn_nav.reports.scoring import Comparison
 from trn_nav.reports.wording import FULL_DOF
 
 _DEGREES = 180 / math.pi
-_QUANTITIES = (("Position", "m", 1.0), ("Attitude", "deg", _DEGREES), ("Velocity", "m/s", 1.0))
+QUANTITIES = (("Position", "m", 1.0), ("Attitude", "deg", _DEGREES), ("Velocity", "m/s", 1.0))
 
 
 class Plots:
@@ -27,7 +27,7 @@ class Plots:
         charts = []
         times = comparison.times - self._start
         for n, (errors, sigmas) in enumerate(zip(comparison.errors.T, comparison.sigmas.T, strict=True)):
-            name, unit, scale = _QUANTITIES[n // 3]
+            name, unit, scale = QUANTITIES[n // 3]
             errors, bounds = scale * errors, 3 * scale * np.nan_to_num(sigmas)
             # A wide start would flatten the rest, so the first twentieth may leave the chart.
             settled = len(times) // 20
@@ -42,7 +42,7 @@ class Plots:
         columns = (col.POSITION_SIGMA, col.ATTITUDE_SIGMA, col.VELOCITY_SIGMA)
         return [
             self._three_axes(f"{name}, 1 sigma ({unit})", scale * self._history.states[:, sigma])
-            for (name, unit, scale), sigma in zip(_QUANTITIES, columns, strict=True)
+            for (name, unit, scale), sigma in zip(QUANTITIES, columns, strict=True)
         ]
 
     def velocity_and_biases(self) -> list[str]:
@@ -63,6 +63,19 @@ class Plots:
         seen.line(self._times[[0, -1]], np.full(2, full), "truth")
         seen.series(times, dof, "z")
         return [self._nis(rows[dof > 0]), _histogram(self._history.innovations[source]), seen.svg()]
+
+    def blind(self) -> list[str]:
+        """A strip for each axis, as thick as the part of a motion along it that the scans could not see."""
+        rows, charts = self._history.blind, []
+        rows = rows[np.argsort(rows[:, col.TIME])]
+        for title, shares in (("translation along", rows[:, 1:4]), ("rotation about", rows[:, 4:])):
+            time = span_of(self._times, margin=0.0)
+            chart = Chart(f"Unseen {title}", time, (-2.6, 0.6), "time (s)", (570, 140))
+            chart.y_ticks = [(-n, axis) for n, axis in enumerate("xyz")]
+            for (level, axis), share in zip(chart.y_ticks, shares.T, strict=True):
+                chart.band(rows[:, col.TIME] - self._start, 0.4 * share, level, f"strip {axis}")
+            charts.append(chart.svg())
+        return charts
 
     def _nis(self, rows: Array) -> str:
         times, fused = rows[:, col.TIME] - self._start, rows[:, col.FUSED] > 0

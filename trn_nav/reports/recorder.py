@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+import shutil
+from contextlib import AbstractContextManager, ExitStack, suppress
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -15,39 +15,48 @@ from trn_nav.backend.stage import PoseGraphStage
 from trn_nav.bags.truth import Truth
 from trn_nav.config.schema import Config
 from trn_nav.errors import InputError
-from trn_nav.records import SECOND, Keyframe, NavState, RegisteredScan, Update
-from trn_nav.reports.folder import ResultFolder
+from trn_nav.pipeline.restart import Restart
+from trn_nav.records import SECOND, Keyframe, NavState, RegisteredScan, Registration, Update
+from trn_nav.reports.blind import BlindDirections
+from trn_nav.reports.folder import ResultFolder, writing
 from trn_nav.reports.graph_files import GRAPH_FILES, write_graph_files
-from trn_nav.reports.history import ACCEL_BIAS, STATE_COLUMNS, Spool, state_row
-from trn_nav.reports.page import render_page
-from trn_nav.reports.scoring import compare
+from trn_nav.reports.history import STATE_COLUMNS, Spool, state_row
+from trn_nav.reports.loops import read_correction
+from trn_nav.reports.order import InStep
+from trn_nav.reports.output_bag import OUTPUT_BAG, OutputBag
+from trn_nav.reports.page import Scene, render_page
+from trn_nav.reports.scoring import compare_runs
 from trn_nav.reports.summary import summarise
 from trn_nav.reports.thinned_map import ThinnedMap, write_ply
 from trn_nav.reports.wording import input_line
 from trn_nav.tally import Tally
 
-FILES = ("trajectory.tum", "states.csv", "map.ply", *GRAPH_FILES, "report.html", "summary.json")
+FILES = ("trajectory.tum", "states.csv", "map.ply", "report.html", "summary.json")  # of every result
+OPTIONAL_FILES = (*GRAPH_FILES, OUTPUT_BAG)
 _POSE = " ".join(["%.6f"] * 3 + ["%.9f"] * 4)
 _REST = ",".join(["%.6f"] * 3 + ["%.6g"] * 15)
+_BETWEEN_RUNS = SECOND // 20
 
 
 class Recorder:
     """Use it in a `with`: `add` each record, then `finish`. Leaving without that changes nothing in `out`."""
 
-    def __init__(self, out: str | Path, config: Config, source: str) -> None:
+    def __init__(self, out: str | Path, config: Config, source: str, mcap: bool = False) -> None:
         """`source` names the bag or the robot in the summary and the report."""
         self._out, self._config, self._source = Path(out), config, source
         self._started: float | None = None
         self._lost = 0
+        self._order, self._blind = InStep(config.filter.buffer), BlindDirections()
+        self._shift = 0  # from this run's clock to one that never jumps
+        self._run_begins = 0  # in the trajectory's file
         with self._writing(), ExitStack() as stack:
-            self._folder = ResultFolder(self._out, FILES)
+            self._folder = ResultFolder(self._out, (*OPTIONAL_FILES, *FILES))
             stack.callback(self._folder.clean_up)
-            self._tum, self._csv = (
-                stack.enter_context((self._folder.draft / n).open("w")) for n in FILES[:2]
-            )
+            draft = self._folder.draft
+            self._tum, self._csv = (stack.enter_context((draft / name).open("w")) for name in FILES[:2])
             self._csv.write(STATE_COLUMNS + "\n")
-            self._spool = Spool(self._folder.draft)
-            self._map = ThinnedMap()
+            self._spool, self._map = Spool(draft), ThinnedMap()
+            self._bag = stack.enter_context(OutputBag(draft, config, self._map)) if mcap else None
             self._stack = stack.pop_all()
 
     def __enter__(self) -> Recorder:
@@ -57,25 +66,22 @@ class Recorder:
         with suppress(OSError):  # Closing a draft on a full disk fails again, and has been reported.
             self._stack.close()
 
-    def add(self, record: NavState | Keyframe | Update | RegisteredScan | Truth) -> None:
+    def add(self, record: NavState | Keyframe | Update | Registration | RegisteredScan | Truth) -> None:
         if self._started is None:
             self._started = perf_counter()
         with self._writing():
             if isinstance(record, Truth):
                 self._spool.add_truth(record)
-            elif isinstance(record, NavState):
-                self._add_state(record)
-            elif isinstance(record, Update):
-                self._spool.add_update(record)
-            elif isinstance(record, Keyframe):
-                self._spool.add_keyframe(record)
+            elif isinstance(record, NavState) and not _finite(record):
+                self._lost += 1
             else:
-                self._map.add(record)
+                self._take(self._order.add(record))
 
     def finish(self, tally: Tally, graph: PoseGraphStage | None = None) -> dict[str, Any]:
         """Score the run, put its files in place and return its summary."""
-        draft, initial = self._folder.draft, self._config.initial
+        draft = self._folder.draft
         with self._writing():
+            self._take(self._order.finish())
             self._tum.close()
             self._csv.close()
             history = self._spool.history()
@@ -83,32 +89,55 @@ class Recorder:
                 tally.warn("states.lost", f"{self._lost:,} states were not finite, and are left out.")
             if self._started is None or not len(history.states):
                 raise InputError(_why_no_state(tally))
-            start_given = initial.orientation is not None and "position" in initial.model_fields_set
-            start_given |= bool(
-                self._config.map.path or self._config.landmarks.path
-            )  # their frame is truth's
-            comparison = compare(history.states, history.truth, start_given)
-            if len(history.truth) and comparison is None:
+            comparison, of_last = compare_runs(history.runs, _in_truths_frame(self._config))
+            if len(history.runs[-1].truth) and comparison is None:
                 tally.warn(
                     "truth.apart", "The ground truth shares no time with the IMU, so nothing is scored."
                 )
             wall = perf_counter() - self._started
-            summary = summarise(self._source, self._config, tally, history, comparison, wall)
-            points = self._map.points()
-            write_ply(draft / "map.ply", points)
             if graph is not None and len(graph.graph.chain):
-                write_graph_files(graph, draft, draft / FILES[0])
-            page = render_page(summary, history, comparison, points)
+                write_graph_files(graph, draft, self._last_run())
+            scene = Scene(self._map.points(), of_last, read_correction(draft))
+            write_ply(draft / "map.ply", scene.points)
+            if self._bag:
+                self._bag.finish(scene.correction, graph)
+            findings = {
+                "errors": comparison.scores() if comparison else None,
+                "blind_directions": self._blind.shares(),
+                "pose_graph": scene.correction.scores(history.runs[-1]) if scene.correction else None,
+            }
+            summary = summarise(self._source, self._config, tally, history, findings, wall)
+            page = render_page(summary, history, comparison, scene)
             (draft / "report.html").write_text(page, encoding="utf-8", errors="replace")
             (draft / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
             self._folder.publish()
         return summary
 
+    def _take(self, records: list[Any]) -> None:
+        for record in records:
+            match record:
+                case NavState():
+                    self._add_state(record)
+                case Update():
+                    self._spool.add_update(record)
+                case Keyframe():
+                    self._spool.add_keyframe(record)
+                case Restart():
+                    self._shift += record.until + _BETWEEN_RUNS - record.stamp
+                    self._run_begins = self._tum.tell()
+                    self._spool.begin_run(self._shift)
+                    self._map.clear()
+                case RegisteredScan():
+                    self._map.add(record)
+            if isinstance(record, Registration | RegisteredScan):
+                shares = self._blind.add(record)
+                if shares is not None:
+                    self._spool.add_blindness(record.stamp, shares)
+            if self._bag:
+                self._bag.add(record, self._shift)
+
     def _add_state(self, state: NavState) -> None:
         row = state_row(state)
-        if not np.isfinite(row[: ACCEL_BIAS.stop]).all():  # an estimator with no covariance has NaN sigmas
-            self._lost += 1
-            return
         seconds, nanoseconds = divmod(abs(state.stamp), SECOND)
         values = tuple(row.tolist())
         line = f"{'-' * (state.stamp < 0)}{seconds}.{nanoseconds:09d} {_POSE % values[1:8]}"
@@ -116,15 +145,30 @@ class Recorder:
         self._csv.write(f"{line.replace(' ', ',')},{_REST % values[8:]}\n")
         self._spool.add_state(row)
 
-    @contextmanager
-    def _writing(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise InputError(
-                f"Cannot write the results to {self._out}: {error.strerror or error}. "
-                "Nothing there was changed. Put that right, or choose another folder."
-            ) from None
+    def _last_run(self) -> Path:
+        """The part of the trajectory that the pose graph knows."""
+        whole, part = self._folder.draft / FILES[0], self._folder.draft / "last_run"
+        if not self._run_begins:
+            return whole
+        with whole.open("rb") as source, part.open("wb") as target:
+            source.seek(self._run_begins)
+            shutil.copyfileobj(source, target)
+        return part
+
+    def _writing(self) -> AbstractContextManager[None]:
+        return writing(self._out)
+
+
+def _finite(state: NavState) -> bool:
+    """The covariance is left out: an estimator that has none gives NaN."""
+    parts = state.pose.R, state.pose.p, state.velocity, state.gyro_bias, state.accel_bias
+    return bool(np.isfinite(np.vstack(parts)).all())
+
+
+def _in_truths_frame(config: Config) -> bool:
+    """A given start says so, and so do a map and landmarks."""
+    start = config.initial.orientation is not None and "position" in config.initial.model_fields_set
+    return start or bool(config.map.path or config.landmarks.path)
 
 
 def _why_no_state(tally: Tally) -> str:

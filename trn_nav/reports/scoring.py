@@ -25,16 +25,21 @@ class Comparison:
     true_positions: Array  # (n, 3)
     errors: Array  # (n, 9) estimate minus truth, along AXES; (n, 6) if the truth has no velocity
     sigmas: Array  # like errors
+    restarts: tuple[int, ...] = ()  # the rows at which a new run begins
 
     def scores(self) -> dict[str, Any]:
         """The `errors` of summary.json."""
         position, attitude = self.errors[:, :3], self.errors[:, 3:6]
         inside = (np.abs(self.errors) <= 3 * self.sigmas + 1e-9).mean(axis=0)
         stated = np.isfinite(self.sigmas).all()
+        runs = zip(
+            np.split(self.true_positions, self.restarts), np.split(position, self.restarts), strict=True
+        )
+        squares = sum(len(true) * aligned_rms(true + error, true) ** 2 for true, error in runs)
         return {
             "frame": "given" if self.start_given else "anchored",
             "states": len(self.times),
-            "aligned_rms": aligned_rms(self.true_positions + position, self.true_positions),
+            "aligned_rms": (squares / len(position)) ** 0.5,
             "position_rms": _rms(position),
             "position_final": _rms(position[-1:]),
             "attitude_rms": _rms(attitude),
@@ -57,11 +62,8 @@ def compare(states: Array, truth: Array, start_given: bool) -> Comparison | None
     Without a given start the estimate has a world frame of its own. Truth is then moved into it, by the turn
     about the vertical and the shift that make the two agree at the first state.
     """
-    truth = truth[np.unique(truth[:, col.TIME], return_index=True)[1]]
-    if len(truth) < 2:
-        return None
-    true, covered = _interpolate(truth, states[:, col.TIME])
-    states, true = states[covered], true[covered]
+    true, covered = truth_at(truth, states[:, col.TIME])
+    states = states[covered]
     if not len(states):
         return None
     position, quaternion, velocity = true[:, col.POSITION], true[:, col.QUATERNION], true[:, col.VELOCITY]
@@ -78,7 +80,25 @@ def compare(states: Array, truth: Array, start_given: bool) -> Comparison | None
     return Comparison(start_given, states[:, col.TIME], position, np.hstack(errors), np.hstack(sigmas))
 
 
-def _interpolate(truth: Array, times: Array) -> tuple[Array, Array]:
+def compare_runs(runs: list[col.Run], start_given: bool) -> tuple[Comparison | None, Comparison | None]:
+    """All runs end to end, each against its own truth; and the last alone."""
+    each = [compare(run.states, run.truth, start_given) for run in runs]
+    scored = [(one, run.shift) for one, run in zip(each, runs, strict=True) if one]
+    if not scored:
+        return None, None
+    axes = min(one.errors.shape[1] for one, _ in scored)
+    times = np.concatenate([one.times + shift for one, shift in scored])
+    tables = ((one.true_positions, one.errors[:, :axes], one.sigmas[:, :axes]) for one, _ in scored)
+    true, errors, sigmas = map(np.vstack, zip(*tables, strict=True))
+    starts = np.cumsum([len(one.times) for one, _ in scored[:-1]], dtype=int)
+    return Comparison(start_given, times, true, errors, sigmas, tuple(starts.tolist())), each[-1]
+
+
+def truth_at(truth: Array, times: Array) -> tuple[Array, Array]:
+    """Interpolated to the times that it covers, and the mask of those."""
+    truth = truth[np.unique(truth[:, col.TIME], return_index=True)[1]]
+    if len(truth) < 2:
+        return truth[:0], np.zeros(len(times), bool)
     stamps = truth[:, col.TIME]
     index = np.clip(np.searchsorted(stamps, times), 1, len(stamps) - 1)
     before, after = truth[index - 1], truth[index]
@@ -87,7 +107,7 @@ def _interpolate(truth: Array, times: Array) -> tuple[Array, Array]:
     opposed = np.sum(before[:, col.QUATERNION] * after[:, col.QUATERNION], axis=1) < 0
     after[opposed, col.QUATERNION] *= -1
     covered = (share >= 0) & (share <= 1) & (gap <= _LONGEST_GAP * np.median(np.diff(stamps)))
-    return before + share[:, None] * (after - before), covered
+    return (before + share[:, None] * (after - before))[covered], covered
 
 
 def _product(a: Array, b: Array) -> Array:

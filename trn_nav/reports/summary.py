@@ -10,16 +10,17 @@ from trn_nav.config.schema import Config
 from trn_nav.geometry.rotations import Array
 from trn_nav.reports import history as col
 from trn_nav.reports.history import History
-from trn_nav.reports.scoring import Comparison
 from trn_nav.tally import Tally
 
 FORMAT_VERSION = 1
 
 
 def summarise(
-    source: str, config: Config, tally: Tally, history: History, comparison: Comparison | None, wall: float
+    source: str, config: Config, tally: Tally, history: History, findings: dict[str, Any], wall: float
 ) -> dict[str, Any]:
+    """`findings` are the fields that judge the run: `errors`, `blind_directions` and `pose_graph`."""
     states = history.states
+    steps = (np.diff(run.states[:, col.POSITION], axis=0) for run in history.runs)
     sigma = states[-1, col.POSITION_SIGMA]
     return {
         "format_version": FORMAT_VERSION,
@@ -27,9 +28,10 @@ def summarise(
         "source": source,
         "trajectory": {
             "states": len(states),
-            "keyframes": len(history.keyframes),
+            "keyframes": sum(len(run.keyframes) for run in history.runs),
+            "restarts": len(history.runs) - 1,
             "duration": float(states[-1, col.TIME] - states[0, col.TIME]),
-            "length": float(np.linalg.norm(np.diff(states[:, col.POSITION], axis=0), axis=1).sum()),
+            "length": sum(float(np.linalg.norm(step, axis=1).sum()) for step in steps),
             "longest_coast": _longest_coast(history),
             "final_position_sigma": sigma.tolist() if np.isfinite(sigma).all() else None,
         },
@@ -38,7 +40,7 @@ def summarise(
         "warnings": list(tally.warnings.values()),
         "calibration": tally.calibration,
         "timings": _timings(tally, wall),
-        "errors": comparison.scores() if comparison else None,
+        **findings,
         "parameters": flatten(config),
     }
 
@@ -46,7 +48,8 @@ def summarise(
 def _longest_coast(history: History) -> float:
     """The longest time in which no update measured anything."""
     aided = [rows[rows[:, col.FUSED] * rows[:, col.DOF] > 0, col.TIME] for rows in history.updates.values()]
-    return float(np.diff(np.sort(np.concatenate((history.states[[0, -1], col.TIME], *aided)))).max())
+    ends = history.states[[0, -1], col.TIME]
+    return float(np.diff(np.sort(np.concatenate((ends, *aided)).clip(*ends))).max())
 
 
 def _updates(rows: Array) -> dict[str, Any]:

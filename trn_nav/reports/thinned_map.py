@@ -58,6 +58,13 @@ class ThinnedMap:
             self._count, self._doublings = 0, self._doublings + 1
             self._take(self._kept)
 
+    def clear(self) -> None:
+        self._table.fill(EMPTY)
+        self._count = self._doublings = 0
+
+    def __len__(self) -> int:
+        return self._count
+
     def points(self) -> Array:
         """(n, 3) in the world frame."""
         return self._kept[: self._count, :3].copy()
@@ -74,3 +81,9 @@ def write_ply(path: Path, points: Array) -> None:
     header = ["ply", "format binary_little_endian 1.0", f"element vertex {len(points)}"]
     header += [*(f"property {kind} {axis}" for axis in "xyz"), "end_header", ""]
     path.write_bytes("\n".join(header).encode() + points.astype(dtype).tobytes())
+
+
+def read_ply(path: Path) -> Array:
+    """A file that `write_ply` wrote."""
+    header, data = path.read_bytes().split(b"end_header\n", 1)
+    return np.frombuffer(data, "<f8" if b"double" in header else "<f4").reshape(-1, 3).astype(float)

@@ -62,6 +62,15 @@ def input_line(name: str, counts: dict[str, Any]) -> str:
     return f"{name}: {outcomes}" + (f" ({reasons(counts)})" if counts["reasons"] else "")
 
 
+def calibrated(found: dict[str, Any]) -> list[list[str]]:
+    """Each key, with its value and its sigma as --set spells them."""
+
+    def spelt(numbers: Any) -> str:
+        return json.dumps(np.round(numbers, 5).tolist(), separators=(",", ":"))
+
+    return [[key, spelt(one["value"]), spelt(one["sigma"])] for key, one in found.items()]
+
+
 def closing_lines(summary: dict[str, Any], out: str | Path) -> list[str]:
     """What the terminal shows at the end of a run."""
     path, errors, timings = summary["trajectory"], summary["errors"], summary["timings"]
@@ -81,10 +90,11 @@ def closing_lines(summary: dict[str, Any], out: str | Path) -> list[str]:
         ]
         if within := errors["within_3_sigma"]:
             lines.append(f"within 3 sigma: {min(within.values()):.1%} of states on the worst axis")
-    for key, found in summary["calibration"].items():
-        value, sigma = (
-            json.dumps(np.round(found[part], 5).tolist(), separators=(",", ":")) for part in found
-        )
+    if graph := summary["pose_graph"]:
+        error = graph["aligned_rms"]
+        off = "" if error is None else f", {figure(error)} m RMS after rigid alignment"
+        lines.append(f"corrected path: {graph['loops']:,} loops closed{off}")
+    for key, value, sigma in calibrated(summary["calibration"]):
         lines.append(f"calibrated: {key}={value}, with sigma {sigma}")
     lines += [f"warning: {warning}" for warning in summary["warnings"]]
     return [*lines, f"Results are in {out}. Open {Path(out) / 'report.html'}"]
