@@ -22,7 +22,7 @@ from trn_nav.campaign.page import render_page
 from trn_nav.campaign.plan import Plan, make_plan, with_drawn_start
 from trn_nav.campaign.trial import Trial, epochs, fly, score
 from trn_nav.campaign.workers import Failure, map_runs
-from trn_nav.cli.montecarlo import insistent_interrupts
+from trn_nav.cli.terminal import insistent_interrupts
 from trn_nav.errors import InputError
 from trn_nav.geometry.pose import Pose
 from trn_nav.records import NavState, Update
@@ -129,6 +129,22 @@ def test_each_variant_adds_one_aid_and_the_last_is_the_preset():
     ]
     assert aids == [(0, 0, 0), (1, 0, 0), (1, 1, 0), (1, 1, 1)]
     assert plan.config == plan.variants["plus registration"] and len(plan.configs) == 4
+
+
+def test_the_multirotor_flies_each_form():
+    plan = make_plan("multirotor")
+    assert [(name, config.relative.form) for name, config in plan.variants.items()] == [
+        (form, form) for form in ("inertial", "body", "global")
+    ]
+    assert len(plan.configs) == 3
+
+
+@pytest.mark.parametrize("name", ["beacons", "beacons_sparse"])
+def test_starts_are_drawn_around_the_truth_even_where_the_preset_is_wrong_on_purpose(name):
+    flight, initial = build(name), make_plan(name).config.initial
+    assert flight.settings["initial.position"] == [0, 0, 0]
+    truth = np.hstack(flight.truth(np.array([flight.start])))[0]
+    assert [*initial.position, *initial.orientation, *initial.velocity] == pytest.approx(truth, abs=1e-5)
 
 
 def test_a_start_cannot_be_set_but_its_velocity_can_be_withheld():

@@ -1,13 +1,14 @@
 """Run a campaign, from Python. `trn-nav montecarlo` is this with a progress bar."""
 
 import json
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from trn_nav import __version__
+from trn_nav.campaign.cluster import map_on_cluster
 from trn_nav.campaign.ensemble import Ensemble
 from trn_nav.campaign.page import render_page
 from trn_nav.campaign.plan import Plan
@@ -17,7 +18,7 @@ from trn_nav.config.loading import flatten
 from trn_nav.errors import InputError
 from trn_nav.pipeline.warmup import warm_up
 from trn_nav.pipeline.wiring import Pipeline
-from trn_nav.reports.folder import ResultFolder
+from trn_nav.reports.folder import ResultFolder, writing
 
 FORMAT_VERSION = 1
 FILES = ("report.html", "summary.json")
@@ -31,27 +32,35 @@ def montecarlo(
     seed: int = 0,
     workers: int | None = None,
     progress: Callable[[int, int], None] | None = None,
+    scheduler: str | None = None,
 ) -> dict[str, Any]:
     """Fly the seeds from `seed` on, write the results to the folder `out`, and return its summary.json.
 
-    `progress` is called with the runs done and their total. After any exception `out` is as it was.
+    `progress` is called with the runs done and their total. `scheduler` is a Dask cluster's address.
+    After any exception `out` is as it was.
     """
     out, flight = Path(out), plan.flight(seed)
     if not 1 <= runs <= MOST_RUNS:
         raise InputError(f"Cannot make {runs} runs. Choose from 1 to {MOST_RUNS:,}.")
     if workers is not None and workers < 1:
         raise InputError(f"Cannot run on {workers} workers. Choose 1 or more.")
+    if workers is not None and scheduler is not None:
+        raise InputError("A Dask cluster has workers of its own. Give --workers or --scheduler, not both.")
     for config in plan.configs:
         Pipeline(config)  # What would fail every run, such as a missing file, is refused here.
-    with _writing(out):
+    with writing(out):
         if (out / "states.csv").exists():
             raise InputError(f"{out} holds the results of a replay. Choose another folder.")
         folder = ResultFolder(out, FILES)
     try:
-        warm_up()  # so that the workers find the kernels compiled
         ensembles = {config: Ensemble(flight.seconds(epochs(flight))) for config in plan.configs}
         seeds = range(seed, seed + runs)
-        with closing(map_runs(partial(fly, plan), seeds, workers or cores())) as results:
+        if scheduler is None:
+            warm_up()  # so that the workers find the kernels compiled
+            results = map_runs(partial(fly, plan), seeds, workers or cores())
+        else:
+            results = map_on_cluster(partial(fly, plan), seeds, scheduler)
+        with closing(results):
             for done, result in enumerate(results):
                 for k, ensemble in enumerate(ensembles.values()):
                     ensemble.add(seeds[done], result if isinstance(result, Failure) else result[k])
@@ -71,19 +80,10 @@ def montecarlo(
             "parameters": flatten(plan.config),
         }
         page = render_page(summary, ensembles[plan.config], variants)
-        with _writing(out):
+        with writing(out):
             (folder.draft / "report.html").write_text(page, encoding="utf-8", errors="replace")
             (folder.draft / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
             folder.publish()
         return summary
     finally:
         folder.clean_up()
-
-
-@contextmanager
-def _writing(out: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        cause = error.strerror or error
-        raise InputError(f"Cannot write to {out}: {cause}. It is as it was. Choose another folder.") from None

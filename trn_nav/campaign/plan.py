@@ -24,7 +24,8 @@ VARIANTS = {
     "velocimeter": {
         name: [f"{key}={k <= n}" for k, key in enumerate(_AIDS.values()) if key]
         for n, name in enumerate(_AIDS)
-    }
+    },
+    "multirotor": {form: [f"relative.form={form}"] for form in ("inertial", "body", "global")},
 }
 
 

@@ -7,7 +7,7 @@ from trn_nav.campaign.ensemble import Ensemble
 from trn_nav.campaign.trial import DOF, MEASURED, NIS
 from trn_nav.geometry.rotations import Array
 from trn_nav.reports.chart import Chart, Span, span_of
-from trn_nav.reports.plots import _QUANTITIES as QUANTITIES
+from trn_nav.reports.plots import QUANTITIES
 
 CONFIDENCE = 0.95
 VARIANT_STYLES = ("truth", "z", "y", "x")

@@ -36,6 +36,13 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def attempt(run: Callable[[int], Result], seed: int) -> Result | Failure:
+    try:
+        return run(seed)
+    except Exception as error:
+        return Failure.of(error)
+
+
 def map_runs(
     run: Callable[[int], Result], seeds: Sequence[int], workers: int
 ) -> Generator[Result | Failure, None, None]:
@@ -112,9 +119,4 @@ def _interrupts_held() -> Iterator[None]:
 def _serve(run: Callable[[int], Any], pipe: Connection) -> None:
     with suppress(EOFError, OSError, KeyboardInterrupt):  # The parent has gone, or is going.
         while True:
-            seed = pipe.recv()
-            try:
-                result = run(seed)
-            except Exception as error:
-                result = Failure.of(error)
-            pipe.send(result)
+            pipe.send(attempt(run, pipe.recv()))
