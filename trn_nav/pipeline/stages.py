@@ -13,10 +13,13 @@ from trn_nav.frontends.laser.scans import LaserScan
 from trn_nav.frontends.laser.stage import LaserMatching
 from trn_nav.frontends.localisation.stage import MapLocaliser
 from trn_nav.frontends.registration.stage import ScanRegistration
+from trn_nav.frontends.target.localiser import TargetLocaliser
+from trn_nav.frontends.target.scans import TargetScans
 from trn_nav.measurements.laser import LaserMatch
 from trn_nav.measurements.map_fix import MapFix
 from trn_nav.pipeline.navigator import Navigator
 from trn_nav.pipeline.planar import PlanarNavigator
+from trn_nav.pipeline.rendezvous import OrbitNavigator
 from trn_nav.pipeline.variational import VariationalNavigator
 from trn_nav.records import (
     BulkVelocity,
@@ -36,12 +39,14 @@ from trn_nav.records import (
 )
 from trn_nav.tally import Tally
 
+Build = Callable[[Config, Tally], Stage]
+
 
 @dataclass(frozen=True, slots=True)
 class StageSpec:
     name: str  # its node's
     job: str  # what its time is tallied under. The three estimators share "filter", and have `latest()`.
-    build: Callable[[Config, Tally], Stage]
+    build: Build
     gives: tuple[type, ...]
     needed: Callable[[Config], bool]
     clock: tuple[type, str] | None = (
@@ -55,6 +60,10 @@ def _mekf(config: Config) -> bool:
 
 def _registers(config: Config) -> bool:
     return _mekf(config) and config.registration.enabled
+
+
+def _in_orbit(build: Build, otherwise: Build) -> Build:
+    return lambda config, tally: (build if config.rendezvous.altitude else otherwise)(config, tally)
 
 
 STAGES = (
@@ -78,7 +87,7 @@ STAGES = (
     StageSpec(
         "registration",
         "registration",
-        ScanRegistration,
+        _in_orbit(TargetScans, otherwise=ScanRegistration),
         (PredictionRequest, StartHint, Registration, RegisteredScan),
         _registers,
     ),
@@ -90,9 +99,19 @@ STAGES = (
         lambda c: _mekf(c) and c.topics.laser is not None,
     ),
     StageSpec(
-        "localisation", "localisation", MapLocaliser, (MapFix,), lambda c: _mekf(c) and bool(c.map.path)
+        "localisation",
+        "localisation",
+        _in_orbit(TargetLocaliser, otherwise=MapLocaliser),
+        (MapFix,),
+        lambda c: _mekf(c) and bool(c.map.path),
     ),
-    StageSpec("mekf", "filter", Navigator, (Prediction, LiveState, NavState, Keyframe, Update), _mekf),
+    StageSpec(
+        "mekf",
+        "filter",
+        _in_orbit(OrbitNavigator, otherwise=Navigator),
+        (Prediction, LiveState, NavState, Keyframe, Update),
+        _mekf,
+    ),
     StageSpec(
         "variational",
         "filter",

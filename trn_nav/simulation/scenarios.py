@@ -18,6 +18,7 @@ from trn_nav.simulation.lidar import Lidar, raster, spinning
 from trn_nav.simulation.motion import Trajectory, mount
 from trn_nav.simulation.multirotor import multirotor
 from trn_nav.simulation.planet import Planet
+from trn_nav.simulation.rendezvous import rendezvous
 from trn_nav.simulation.returning import returning
 from trn_nav.simulation.world import Scenery, World
 
@@ -135,6 +136,7 @@ SCENARIOS: dict[str, Callable[..., Flight]] = {
     "drive": drive,
     "multirotor": multirotor,
     "returning": returning,
+    "rendezvous": rendezvous,
     "beacons": beacons,
     "beacons_sparse": beacons_sparse,
 }

@@ -1,0 +1,111 @@
+"""Motion near a target in circular orbit, in the target's own frame: Aghili's section 2.
+
+The world frame is the target's model, whose origin need not be its centre of mass. So that lever arm, the
+paper's rho_2, is a state of the dynamics: tides and the centrifugal force both grow from the centre.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from trn_nav.filter import strapdown
+from trn_nav.filter.process import Planet, World
+from trn_nav.filter.propagation import Propagator
+from trn_nav.filter.state import ACCEL_BIAS, ATTITUDE, GYRO_BIAS, POSITION, VELOCITY, Constants, Estimate
+from trn_nav.filter.van_loan import discretise
+from trn_nav.filter.world import world_from_node
+from trn_nav.geometry.rotations import Array, skew
+from trn_nav.records import SECOND
+
+CENTRE = "centre of mass"  # the target's, in the world
+_CORE = ACCEL_BIAS.stop
+_LONG_STEP = SECOND // 5  # between samples, past which the compiled first-order noise no longer serves
+
+
+@dataclass(frozen=True, slots=True)
+class Orbit:
+    planet: Planet
+    altitude: float  # m
+    spin: float = 0.0  # rad/s about z, against the frame that keeps facing the planet
+    epoch: int = 0  # the stamp at which y is radial
+
+    @property
+    def radius(self) -> float:
+        return self.planet.radius + self.altitude
+
+    @property
+    def mean_motion(self) -> float:
+        return math.sqrt(self.planet.mu / self.radius**3)
+
+    @property
+    def rate(self) -> Array:
+        """The target's, against the stars."""
+        return np.array([0.0, 0.0, self.mean_motion + self.spin])
+
+    def radial(self, stamp: int) -> Array:
+        angle = self.spin * (stamp - self.epoch) / SECOND
+        return np.array([math.sin(angle), math.cos(angle), 0.0])
+
+    def world(self, centre: Array, stamp: int) -> World:
+        """Eq. 4. A World turns about its planet; the uniform field moves that axis to the target."""
+        outward, rate = self.radius * self.radial(stamp), self.rate
+        return World((self.mean_motion**2 - rate[2] ** 2) * outward, centre - outward, rate, self.planet.mu)
+
+    def gradient(self, stamp: int) -> Array:
+        """Eq. 13: the acceleration per metre from the centre of mass. Without spin, diag(0, 3, -1) n^2."""
+        radial, turn = self.radial(stamp), skew(self.rate)
+        return self.mean_motion**2 * (3.0 * np.outer(radial, radial) - np.eye(3)) - turn @ turn
+
+
+class OrbitPropagator(Propagator):
+    """It takes over another propagator's IMU. Estimates must have been through `begin`."""
+
+    def __init__(self, orbit: Orbit, plain: Propagator) -> None:
+        super().__init__(plain.model)
+        self.orbit, self.imu = orbit, plain.imu
+
+    def begin(self, estimate: Estimate, centre: Array, sigma: float) -> Estimate:
+        """Add the centre of mass. The IMU's first velocity was found as if the world did not turn."""
+        velocity = estimate.velocity + np.cross(self.orbit.rate, estimate.pose.R @ estimate.body.p)
+        unrelated = np.zeros((3, estimate.size))
+        estimate = replace(estimate, velocity=velocity)
+        return estimate.with_block(CENTRE, Constants(centre), unrelated, sigma**2 * np.eye(3))
+
+    def propagate(self, estimate: Estimate, stamp: int) -> Estimate:
+        """Motion depends only on the place relative to the centre, so that is the error to carry."""
+        shear, unit = np.zeros((estimate.size,) * 2), np.eye(estimate.size)
+        shear[POSITION, estimate.span(CENTRE)] = world_from_node(estimate).R.T
+        there, back = unit - shear, unit + shear
+        moved = super().propagate(replace(estimate, covariance=there @ estimate.covariance @ there.T), stamp)
+        # Whatever sits at a lever arm swings at the rate relative to the world: eq. 5.
+        gyro = moved.gyro - self.orbit.rate @ moved.pose.R
+        return replace(moved, covariance=back @ moved.covariance @ back.T, gyro=gyro)
+
+    def transition(self, estimate: Estimate, stamp: int) -> tuple[Array, Array, Array]:
+        """Between the samples of a slow IMU, or across a gap, the process noise is van Loan's."""
+        motion, transition, noise = super().transition(estimate, stamp)
+        stamps = self.imu.stamps
+        after = int(stamps.searchsorted(estimate.stamp + 1))
+        if stamp - estimate.stamp > _LONG_STEP and (after == len(stamps) or stamps[after] >= stamp):
+            dt = (stamp - estimate.stamp) / SECOND
+            noise[:_CORE, :_CORE] = discretise(*self.linear_model(estimate, stamp), dt)[1]
+        return motion, transition, noise
+
+    def linear_model(self, estimate: Estimate, stamp: int) -> tuple[Array, Array]:
+        """Eq. 19 for the 15 core states, from the estimate's stamp to this one: F, and G Sigma G'."""
+        (_, biases, stamps, rows), middle = self._inputs(estimate), (estimate.stamp + stamp) // 2
+        R, node, turn = estimate.pose.R, world_from_node(estimate).R, skew(self.orbit.rate)
+        F = np.zeros((_CORE, _CORE))
+        F[POSITION, VELOCITY] = np.eye(3)
+        F[ATTITUDE, ATTITUDE], F[ATTITUDE, GYRO_BIAS] = -turn, -R
+        F[VELOCITY, POSITION] = node.T @ self.orbit.gradient(middle) @ node
+        F[VELOCITY, ATTITUDE] = -skew(R @ strapdown.reading(stamps, rows, middle, biases)[3:])
+        F[VELOCITY, VELOCITY], F[VELOCITY, ACCEL_BIAS] = -2.0 * turn, -R
+        gyro, accel = rows[min(int(stamps.searchsorted(stamp)), len(rows) - 1), 6:8]
+        return F, np.diag(np.repeat([0.0, gyro, accel, *self._walks], 3) ** 2)
+
+    def _field(self, estimate: Estimate) -> Array:
+        world = self.orbit.world(estimate.constants(CENTRE), estimate.stamp)
+        vectors = np.array([world.uniform, world.centre, world.rate])
+        return strapdown.place_field(vectors, world.mu, estimate.origin)

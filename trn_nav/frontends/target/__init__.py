@@ -1,0 +1,1 @@
+"""Following a target whose model is known, as in a rendezvous."""
