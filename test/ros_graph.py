@@ -1,5 +1,6 @@
 """What the tests of running nodes share: a private loopback network, a probe on it, and `trn-nav up`."""
 
+import json
 import os
 import subprocess
 import sys
@@ -39,6 +40,8 @@ class Probe:
         self.node = rclpy.create_node("probe", namespace=namespace, context=context)
         self._executor = rclpy.executors.SingleThreadedExecutor(context=context)
         self._executor.add_node(self.node)
+        self._clients = {}
+        self.check = lambda: None  # called while it waits
 
     def collect(self, message, topic, qos=5000):
         messages = []
@@ -49,7 +52,28 @@ class Probe:
         deadline = time.monotonic() + PATIENCE
         while not condition():
             assert time.monotonic() < deadline, "it never happened"
-            self._executor.spin_once(timeout_sec=0.02)
+            self.check()
+            self._executor.spin_once(timeout_sec=0.01)
+
+    def call(self, service, name, **fields):
+        """It asks again if no answer comes, as when the server has not yet discovered this client."""
+        if name not in self._clients:
+            self._clients[name] = self.node.create_client(service, name)
+        client, answers, asked = self._clients[name], [], [-PATIENCE]
+
+        def answered():
+            if time.monotonic() > asked[-1] + 5.0 and client.service_is_ready():
+                answers.append(client.call_async(service.Request(**fields)))
+                asked.append(time.monotonic())
+            return answers and answers[-1].done()
+
+        self.until(answered)
+        return answers[-1].result()
+
+    def report(self, node):
+        from std_srvs.srv import Trigger
+
+        return json.loads(self.call(Trigger, f"{node}/_report").message)
 
 
 @contextmanager
@@ -76,12 +100,12 @@ def up(*arguments):
             process.kill()
 
 
-def short_flight(seconds):
-    """The rows of a bag in which a lidar is swung by hand from the start."""
-    flight = build("handheld_moving")
+def short_flight(seconds, flight=None):
+    """The first rows of a flight's bag. By default a lidar is swung by hand from the start."""
+    flight = flight or build("handheld_moving")
     return takewhile(lambda row: row[0] <= flight.start + seconds * 10**9, bag_rows(flight))
 
 
-def short_bag(path, seconds, storage):
-    write_bag(path, short_flight(seconds), storage)
+def short_bag(path, seconds, storage, flight=None):
+    write_bag(path, short_flight(seconds, flight), storage)
     return path

@@ -10,23 +10,29 @@ pytest.importorskip("trn_nav.msg")
 from nav_msgs.msg import Odometry
 from rclpy.serialization import deserialize_message, serialize_message
 
+from trn_nav.config.loading import load_config
 from trn_nav.config.schema import Config, Topics
 from trn_nav.errors import InputError
 from trn_nav.frontends.imu import ImuIngest
+from trn_nav.frontends.inputs import INPUTS
 from trn_nav.frontends.registration.stage import ScanRegistration
 from trn_nav.geometry.pose import Pose
+from trn_nav.measurements.laser import LaserMatch
+from trn_nav.measurements.map_fix import MapFix
 from trn_nav.nodes.convert import Converter
 from trn_nav.nodes.environment import RANGE, private_domain, transport_settings
-from trn_nav.nodes.odometry import write_odometry
-from trn_nav.nodes.topics import RECORDS, imu_topic
+from trn_nav.nodes.graph import node_names
+from trn_nav.nodes.odometry import UNKNOWN_VARIANCE, in_odom, write_odometry
+from trn_nav.nodes.topics import RECORDS, sensor_topic
 from trn_nav.pipeline.navigator import Navigator
-from trn_nav.records import NavState
+from trn_nav.pipeline.restart import Restart
+from trn_nav.records import BulkVelocity, LiveState, NavState, Sightings
 from trn_nav.tally import Tally
 
 
 @pytest.fixture(scope="module")
 def records():
-    """The last of each kind that the real stages give one another."""
+    """The last of each kind that the core's stages give one another, and made-up ones of the other kinds."""
     stages = [stage(Config(), Tally()) for stage in (ImuIngest, ScanRegistration, Navigator)]
     last = {}
 
@@ -40,7 +46,16 @@ def records():
         deliver(list(record) if isinstance(record, list) else [record])
     for stage in 2 * stages:
         deliver(stage.finish())
-    return last
+    pose, r = last[NavState].pose, lambda *shape: np.random.default_rng(shape).normal(size=shape)
+    made_up = (
+        BulkVelocity(0, "radar", r(3), r(3, 3), r(3), r(3), r(6, 6), 2.0, 9, 8),
+        Sightings(0, "lidar", r(4, 3), r(4), r(4), r(4), np.array([1, -1, 2**60, 7])),
+        LaserMatch(0, "laser", 5, pose, pose, r(3, 3), True, r(3, 3), r(3, 3), True),
+        MapFix(0, "lidar", pose, r(6, 6), r(6, 6), 1.0, 2.0, True),
+        LiveState(*(getattr(last[NavState], field.name) for field in dataclasses.fields(NavState))),
+        Restart(0, 5, "{}"),
+    )
+    return last | {type(record): record for record in made_up}
 
 
 @pytest.mark.parametrize("kind", RECORDS, ids=lambda kind: kind.__name__)
@@ -50,7 +65,7 @@ def test_every_record_survives_the_wire(records, kind, stamp):
     converter = Converter(kind, message, "odom")
     got = converter.to_record(deserialize_message(serialize_message(converter.to_message(sent)), message))
     names = [field.name for field in dataclasses.fields(kind)]
-    assert {name.replace("header", "stamp") for name in message.get_fields_and_field_types()} == set(names)
+    assert {name.replace("header", "stamp") for name in message.get_fields_and_field_types()} <= set(names)
     for name in names:
         before, after = getattr(sent, name), getattr(got, name)
         if isinstance(before, Pose):
@@ -83,10 +98,46 @@ def test_twist_and_its_covariance_are_in_the_child_frame():
     np.testing.assert_array_equal(covariance[3:, 3:], state.angular_rate_covariance)
 
 
+def test_a_fix_moves_odom_and_not_the_odometry(records):
+    before = records[NavState]
+    jump = Pose(Rotation.from_euler("z", 0.7).as_matrix(), np.array([100.0, -50.0, 3.0]))
+    turn = np.kron(np.eye(3), jump.R)
+    after = dataclasses.replace(
+        before,
+        pose=jump @ before.pose,
+        velocity=jump.R @ before.velocity,
+        covariance=turn @ before.covariance @ turn.T,
+        odom=jump,
+    )
+    smooth = in_odom(after)
+    np.testing.assert_allclose(smooth.pose.minus(before.pose), 0, atol=1e-9)
+    np.testing.assert_allclose(smooth.velocity, before.velocity, atol=1e-12)
+    np.testing.assert_allclose(smooth.covariance, before.covariance, atol=1e-12)
+
+
+def test_an_unknown_covariance_is_huge_and_finite(records):
+    write_odometry(
+        message := Odometry(), dataclasses.replace(records[NavState], covariance=np.full((9, 9), np.nan))
+    )
+    for covariance in (message.pose.covariance, message.twist.covariance):
+        np.testing.assert_array_equal(covariance.reshape(6, 6), UNKNOWN_VARIANCE * np.eye(6))
+
+
+def test_only_the_nodes_that_the_parameters_need_are_started():
+    assert node_names(load_config("descent", ())) == [
+        "imu_ingest",
+        "bulk_velocity",
+        "registration",
+        "mekf",
+        "pose_graph",
+    ]
+    assert node_names(load_config(None, ["estimator=planar"])) == ["planar", "pose_graph"]
+
+
 @pytest.mark.parametrize("name", ["imu data", "/a//b", "3d/imu", "imu/"])
 def test_a_name_that_ros_would_refuse_is_refused_plainly(name):
     with pytest.raises(InputError, match=r"topics\.imu"):
-        imu_topic(Config(topics=Topics(imu=name)))
+        sensor_topic(INPUTS["imu"], Config(topics=Topics(imu=name)))
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""The nodes as a robot runs them, with this process for its drivers."""
+"""Single nodes and their parts, over DDS on loopback."""
 
 import array
 import subprocess
@@ -11,20 +11,17 @@ from sample_messages import Messages, sweep
 
 pytest.importorskip("trn_nav.msg")
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
-from nav_msgs.msg import Odometry, Path
+from nav_msgs.msg import Path
 from rcl_interfaces.srv import GetParameters
-from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rclpy.serialization import serialize_message
-from sensor_msgs.msg import Imu, PointCloud2, PointField
+from sensor_msgs.msg import PointCloud2, PointField
 
 from trn_nav.bags.reader import Bag
 from trn_nav.config.schema import Config
 from trn_nav.frontends.clouds import CloudDecoder
-from trn_nav.frontends.messages import header_stamp
 from trn_nav.geometry.pose import Pose
 from trn_nav.nodes import views
 from trn_nav.nodes.convert import write_time
-from trn_nav.nodes.graph import NODES
 from trn_nav.nodes.links import Links
 from trn_nav.nodes.playback import Playback
 from trn_nav.nodes.processes import NodeProcesses
@@ -32,13 +29,6 @@ from trn_nav.records import NavState, RegisteredScan
 from trn_nav.tally import Tally
 
 START, STEP = 100 * 10**9, 10**7
-
-
-def imu(step, force=9.81):
-    message = Imu()
-    write_time(message.header.stamp, START + step * STEP)
-    message.header.frame_id, message.linear_acceleration.z = "base_link", force
-    return message
 
 
 def room(step):
@@ -53,54 +43,26 @@ def room(step):
     return message
 
 
-def test_a_namespaced_robot_with_both_kinds_of_qos_and_bad_messages():
-    settings = ["__ns:=/rover", "topics.points:=lidar", "frames.odom:=rover_odom", "filter.buffer:=30"]
-    arguments = ["-r", settings[0], *(word for setting in settings[1:] for word in ("-p", setting))]
-    with loopback(), NodeProcesses(NODES, arguments) as processes, probing("rover") as probe:
-        arrays = probe.collect(DiagnosticArray, "diagnostics")
-        odometry = probe.collect(Odometry, "trn_nav/odometry")
-
-        def status(name):
-            processes.check()
-            statuses = (each for message in reversed(arrays) for each in message.status)
-            return next((each for each in statuses if each.name == f"/rover/{name}"), DiagnosticStatus())
-
-        def count(name, key):
-            return next((int(pair.value) for pair in status(name).values if pair.key == key), 0)
-
-        probe.until(lambda: all(status(name).level == DiagnosticStatus.ERROR for name in NODES))
-        assert "/rover/imu/data is silent: nobody publishes it" in status("imu_ingest").message
-        assert "/rover/lidar is silent" in status("registration").message
-
-        qos = QoSProfile(depth=500, reliability=ReliabilityPolicy.BEST_EFFORT)
-        imus = probe.node.create_publisher(Imu, "imu/data", qos)
+def test_large_clouds_and_bad_ones_are_counted_and_parameters_shown():
+    arguments = ["-p", "topics.points:=lidar", "-p", "filter.buffer:=30"]
+    with loopback(), NodeProcesses(["registration"], arguments) as nodes, probing() as probe:
+        arrays, probe.check = probe.collect(DiagnosticArray, "diagnostics"), nodes.check
         clouds = probe.node.create_publisher(PointCloud2, "lidar", 30)
-        probe.until(lambda: imus.get_subscription_count() == 2 and clouds.get_subscription_count() == 1)
-        probe.until(lambda: "sends nothing" in status("imu_ingest").message)
+        probe.until(lambda: clouds.get_subscription_count() == 1)
+        probe.until(lambda: arrays and "its publisher sends nothing" in arrays[-1].status[0].message)
+        assert arrays[-1].status[0].level == DiagnosticStatus.ERROR
+        clouds.publish(PointCloud2(height=1, width=1000, point_step=12))
+        clouds.publish(serialize_message(room(0))[:200])
+        for step in range(0, 200, 10):
+            clouds.publish(room(step))
 
-        for step in range(200):
-            imus.publish(imu(step, np.nan if step == 50 else 9.81))
-            if step % 10 == 5:
-                clouds.publish(room(step))
-            if step == 60:
-                imus.publish(imu(58))
-                imus.publish(serialize_message(imu(60))[:40])
-                clouds.publish(PointCloud2(height=1, width=1000, point_step=12))
-                clouds.publish(serialize_message(room(60))[:200])
-        probe.until(lambda: count("registration", "points read") == 22)
-        probe.until(lambda: count("imu_ingest", "imu read") == 202)
-        probe.until(lambda: odometry and header_stamp(odometry[-1]) == START + 199 * STEP)
+        def values():
+            return {pair.key: pair.value for pair in arrays[-1].status[0].values}
 
-        assert (count("imu_ingest", "imu dropped"), count("registration", "points dropped")) == (2, 2)
-        assert (np.diff([header_stamp(message) for message in odometry]) > 0).all()
-        assert odometry[-1].header.frame_id == "rover_odom"
-        assert abs(odometry[-1].pose.pose.position.x) < 0.1
-
-        client = probe.node.create_client(GetParameters, "mekf/get_parameters")
-        probe.until(client.service_is_ready)
-        answer = client.call_async(GetParameters.Request(names=["filter.buffer", "frames.body"]))
-        probe.until(answer.done)
-        buffer, body = answer.result().values
+        probe.until(lambda: values().get("points read") == "22")
+        assert values()["points dropped"] == "2"
+        names = ["filter.buffer", "frames.body"]
+        buffer, body = probe.call(GetParameters, "registration/get_parameters", names=names).values
         assert (buffer.double_value, body.string_value) == (30.0, "base_link")
 
 

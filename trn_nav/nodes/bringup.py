@@ -55,7 +55,9 @@ def bring_up(
             config = find_inputs(bag, config).config
         names = node_names(config)
         sensors = ", ".join(sensor_topic(each, config) for each in INPUTS.values() if each.topic(config))
-        recorder = stack.enter_context(_SharedRecorder(out, config, bag_path or sensors)) if out else None
+        recorder = _SharedRecorder(out, config, bag_path or sensors) if out else None
+        if recorder:
+            stack.enter_context(recorder)
         _choose_network(stack, private=bag is not None)
         arguments = ["-p", f"config:={stack.enter_context(config_file(config))}"]
         if recorder:

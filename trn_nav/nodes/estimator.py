@@ -38,7 +38,7 @@ class EstimatorNode(StageNode):
             self.show(Keyframe, KeyframeView(self, self.world))
         self.serve("trn_nav/reset", lambda: self._restart(""))
         self.create_service(SetMap, "trn_nav/set_pose", self._serve_pose)
-        self.create_subscription(PoseWithCovarianceStamped, "initialpose", self._set_pose, queued(1))
+        self.create_subscription(PoseWithCovarianceStamped, "initialpose", self._hear_pose, queued(1))
 
     def process(self, record: Any) -> None:
         super().process(record)
@@ -60,6 +60,9 @@ class EstimatorNode(StageNode):
         for send in self.outlets[Restart]:
             send(Restart(stamp, stamp, initial))
         return "The estimate begins again."
+
+    def _hear_pose(self, message: PoseWithCovarianceStamped) -> None:
+        self._set_pose(message)
 
     def _serve_pose(self, request: Any, response: Any) -> Any:
         response.success = self._set_pose(request.initial_pose)

@@ -12,9 +12,9 @@ from rclpy.serialization import deserialize_message
 from trn_nav.config.schema import Config
 from trn_nav.frontends.inputs import INPUTS, Input
 from trn_nav.frontends.registration.stage import OVERLOAD
+from trn_nav.nodes.graph import node_names
 from trn_nav.nodes.sensors import SensorSubscription
 from trn_nav.nodes.topics import depth_of, live_types, sensor_topic
-from trn_nav.pipeline.stages import stages_for
 from trn_nav.records import SECOND, Scan
 from trn_nav.tally import Tally
 
@@ -114,7 +114,8 @@ class CloudIntake(Intake):
 
 
 def _counter_of_clouds(config: Config) -> str:
-    return [spec.name for spec in stages_for(config) if Scan in getattr(spec.build, "takes", ())][-1]
+    names = node_names(config)
+    return next((name for name in ("registration", "landmarks") if name in names), "bulk_velocity")
 
 
 def listen(node: StageNode) -> list[Intake]:

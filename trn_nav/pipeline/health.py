@@ -43,11 +43,13 @@ class Health:
 
     def add(self, record: NavState | Update) -> None:
         if isinstance(record, Update):
-            if record.fused and record.source == "points":
-                self._partly_blind = len(record.innovation) < 6
+            if record.fused:
+                self._fused[record.source] = record.stamp
+                if record.source == "points":
+                    self._partly_blind = len(record.innovation) < 6
             return
         self._state, self._first = record, record.stamp if self._first is None else self._first
-        for source, counts in self._tally.counts.items():
+        for source, counts in self._tally.counts.items():  # for an estimator that gives no Updates
             if source != "imu" and (counts["fused"] or counts["rejected"] or source in self._tally.reasons):
                 self._expected.add(_SENSOR.get(source, source))
                 if counts["fused"] > self._counts.get(source, 0):

@@ -135,7 +135,8 @@ class Restartable:
         self.stage: Any = build(config, tally)
         self.takes = (*self.stage.takes, Restart)
         self.restarts = 0
-        self._clock, self._detector = (clock[0], JumpDetector(tally, clock[1])) if clock else (None, None)
+        self._clock = clock[0] if clock else None
+        self._detector = JumpDetector(tally, clock[1]) if clock else None
         self._given: Restart | None = None  # and not yet heard back
         self._streams: defaultdict[type, _Stream] = defaultdict(_Stream)
         self._mounts: dict[str, StaticTransform] = {}
