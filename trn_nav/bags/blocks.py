@@ -104,7 +104,10 @@ class BlockFile(Storage):
             stop, chunk = at, False
             try:
                 while stop < min(at + _BLOCK, self.size) and not chunk:
-                    stop, chunk = self.record_end(file, stop)
+                    end, chunk = self.record_end(file, stop)
+                    if end - stop > _BLOCK and stop > at:  # Alone, it can cost no other record.
+                        break
+                    stop = end
             except FAULTS as fault:
                 lost = _cause(fault)
             self._count(file, at, min(stop, self.size))

@@ -14,7 +14,7 @@ from trn_nav.doctor.turns import Step, sharpen
 from trn_nav.frontends.registration.thinning import Sweep
 from trn_nav.geometry.rotations import Array, exp
 
-FEWEST_STEPS = 10
+_FEWEST_STEPS = 10
 _GRID = 0.01  # s
 _BIAS_SIGMA = 0.02  # rad/s
 _LEAST_NOISE = 1e-4  # rad
@@ -45,7 +45,7 @@ def align(steps: list[Step], inertial: Inertial, reach: tuple[float, float]) -> 
     starts, ends = _times(steps, inertial)
     covered = inertial.covers(starts + reach[0], ends + reach[1])
     steps = [step for step, inside in zip(steps, covered, strict=True) if inside]
-    if len(steps) < FEWEST_STEPS:
+    if len(steps) < _FEWEST_STEPS:
         return None
     starts, ends, seen = starts[covered], ends[covered], np.array([step.turn for step in steps])
     trials = []
@@ -60,7 +60,7 @@ def align(steps: list[Step], inertial: Inertial, reach: tuple[float, float]) -> 
 
     # A sweep that turns is skewed, which blurs its step. The rough answer is good enough to undo that.
     sharp = sharpen(steps, attitude)
-    return _refine(sharp, inertial, rough.offset, rough.R, reach) if len(sharp) >= FEWEST_STEPS else rough
+    return _refine(sharp, inertial, rough.offset, rough.R, reach) if len(sharp) >= _FEWEST_STEPS else rough
 
 
 def _times(steps: list[Step], inertial: Inertial) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ def _steps(stretches: list[list[int]]) -> Array:
 
 
 def _stuck(steps: Array) -> bool:
-    return np.count_nonzero(steps == 0) > len(steps) / 2
+    return bool(np.count_nonzero(steps == 0) > len(steps) / 2)
 
 
 def lags(survey: Survey) -> Array:

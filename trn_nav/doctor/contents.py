@@ -1,6 +1,5 @@
 """The bag itself: its topics, which of them are the inputs, and what its clouds hold."""
 
-import os
 from collections.abc import Collection
 
 import numpy as np
@@ -32,7 +31,7 @@ def describe_bag(bag: Bag, diagnosis: Diagnosis) -> None:
 def choose_topic(
     bag: Bag, diagnosis: Diagnosis, name: str, msgtypes: Collection[str], beside: Topic | None = None
 ) -> Topic | None:
-    """The topic of `topics.NAME`. Of several, the one whose name is most like `beside`'s, then the busiest."""
+    """The topic of `topics.NAME`. Of several, the one that shares `beside`'s namespace, then the busiest."""
     found = [topic for topic in bag.topics if topic.msgtype in msgtypes and topic.count]
     if given := getattr(diagnosis.config.topics, name):
         return next((topic for topic in found if topic.name.strip("/") == given.strip("/")), None)
@@ -40,10 +39,10 @@ def choose_topic(
         return None
 
     def kinship(topic: Topic) -> int:
-        return len(os.path.commonprefix([topic.name.split("/"), beside.name.split("/")])) if beside else 0
+        return len(set(topic.name.split("/")[:-1]) & set(beside.name.split("/")[:-1])) if beside else 0
 
     chosen = max(found, key=lambda topic: (kinship(topic), topic.count))
-    text = f"{chosen.name} is the only topic of its kind. Live, the nodes need its name."
+    text = "There is one topic of this kind. Live, the nodes need its name."
     if others := ", ".join(topic.name for topic in found if topic is not chosen):
         text = (
             f"{chosen.name} is taken. To examine {others} instead, run again with --set topics.{name}=TOPIC."

@@ -16,7 +16,7 @@ _WIDTH, _INDENT = 108, 18
 
 @dataclass(frozen=True, slots=True)
 class Finding:
-    """`set` is cured by the printed config, `check` needs the user, and `unknown` is not shown by this bag."""
+    """`set` is cured by the printed config, `check` needs the user, and `unknown` is what the bag hides."""
 
     level: Level
     subject: str

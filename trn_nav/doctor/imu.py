@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from trn_nav.doctor.diagnosis import Diagnosis
-from trn_nav.doctor.survey import Survey
+from trn_nav.doctor.survey import ABSURD, Survey
 from trn_nav.doctor.turns import Step
 from trn_nav.frontends.imu import STANDARD_GRAVITY, ImuIngest
 from trn_nav.geometry.rotations import Array
@@ -20,7 +20,7 @@ _SEEN_TURN = 0.05  # rad/s, which scans show well
 def _sizes(survey: Survey) -> tuple[Array, Array, Array]:
     """The stamps of the finite readings, and the sizes of their rates and forces."""
     rows = [(r.stamp, math.hypot(*r.angular_rate), math.hypot(*r.specific_force)) for r in survey.steady]
-    table = np.array(sorted(row for row in rows if max(row[1:]) < 1e9 > sum(row[1:]))).reshape(-1, 3)
+    table = np.array(sorted(row for row in rows if row[1] + row[2] < ABSURD)).reshape(-1, 3)
     return table[:, 0], table[:, 1], table[:, 2]
 
 
@@ -86,7 +86,9 @@ def check_samples(survey: Survey, links: list[StaticTransform], diagnosis: Diagn
     """The readings as the filter would get them, in time order."""
     tally = Tally()
     ingest = ImuIngest(diagnosis.config, tally)
-    given = [sample for record in (*links, *survey.steady) for sample in ingest.process(record)]
+    for link in links:
+        ingest.process(link)
+    given = [sample for record in survey.steady for sample in ingest.process(record)]
     by_stamp = {sample.stamp: sample for sample in given + ingest.finish() if isinstance(sample, ImuSample)}
     samples = [by_stamp[stamp] for stamp in sorted(by_stamp)]
     if bad := tally.counts["imu"]["dropped"] + survey.tally.reasons["imu"].total():
@@ -107,13 +109,15 @@ def _check_mount(samples: list[ImuSample], diagnosis: Diagnosis) -> None:
         diagnosis.add("ok", "mounts", f"The IMU's frame '{first.frame}' is placed in '{body}'.")
     else:
         text = f"Nothing ties the IMU's frame '{first.frame}' to '{body}', so the poses are the IMU's own."
-        diagnosis.add("ok", "mounts", text, "For the vehicle's poses, record /tf_static or set mounts.imu.")
+        diagnosis.add(
+            "check", "mounts", text, "For the vehicle's poses, record /tf_static or set mounts.imu."
+        )
     up = np.median([sample.specific_force for sample in samples], axis=0)
     if up[2] < -0.7 * np.linalg.norm(up) < -1.0:
         diagnosis.add(
             "check",
             "mounts",
             f"'{first.body_frame}' is upside down: the accelerometer reads {up[2]:.1f} m/s^2 along its z.",
-            "The world is level all the same. For an upright body, turn mounts.imu: [0,0,0,1,0,0,0] is half a "
-            "turn about x. If the IMU is upright, its driver has the sign wrong: at rest, up reads positive.",
+            "The world is level all the same. For an upright body, turn mounts.imu: [0,0,0,1,0,0,0] is half "
+            "a turn about x. If the IMU is upright, its driver has the sign wrong: at rest, up is positive.",
         )

@@ -11,7 +11,7 @@ _GAP_PERIODS = 4.0
 
 
 class Inertial:
-    """Times are seconds after the first sample. Attitudes take the body's axes into those that it had then."""
+    """Times are seconds after the first sample. Attitudes take the body's axes into its first ones."""
 
     def __init__(self, samples: list[ImuSample]) -> None:
         self._origin = samples[0].stamp

@@ -38,6 +38,10 @@ def check_motion(
         mounts.add(link)
     from_imu = mounts.sensor("points", frame, samples[0])
     mount, placed = Pose(from_imu.R, from_imu.p + samples[0].mount.p), not tally.warnings
+    if frame == samples[0].frame and not diagnosis.config.mounts.points:
+        text = f"The clouds and the IMU share the frame '{frame}', so they are taken to sit at one point."
+        cure = "If they are centimetres apart, as in a Livox, set mounts.points from the maker's drawing."
+        diagnosis.add("check", "mounts", text, cure)
 
     inertial = Inertial(samples)
     lag = float(np.clip(np.median(late), -3.0, 3.0)) if len(late := lags(survey)) else 0.0

@@ -18,6 +18,7 @@ from trn_nav.tally import Tally
 STRETCHES, STRETCH = 8, 6 * SECOND
 _MOST_MESSAGES, _MOST_CLOUDS = 80_000, 1200  # in all, whatever the receive times say
 _FEWEST_CELLS = 500  # for two scans to show the turn between them
+ABSURD = 1e9  # a reading that no IMU gives in any unit
 JUMP = SECOND  # a step back by more than this is a clock's jump, and not a late message
 
 

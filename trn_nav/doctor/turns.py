@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from trn_nav.doctor.survey import Survey
+from trn_nav.doctor.survey import ABSURD, Survey
 from trn_nav.frontends.registration.deskew import deskew
 from trn_nav.frontends.registration.icp import register
 from trn_nav.frontends.registration.thinning import Sweep
@@ -82,7 +82,7 @@ def _liveliest(survey: Survey) -> list[list[Sweep]]:
     runs = [survey.sweeps[n : n + _RUN] for n in range(0, len(survey.sweeps) - 1, _RUN - 1)]
     stamps = np.array([reading.stamp for reading in survey.steady], float)
     rates = np.array([reading.angular_rate for reading in survey.steady]).reshape(-1, 3)
-    sound = (np.abs(rates) < 1e9).all(axis=1)
+    sound = (np.abs(rates) < ABSURD).all(axis=1)
 
     def liveliness(run: list[Sweep]) -> float:
         during = rates[sound & (stamps >= float(run[0].stamp)) & (stamps <= float(run[-1].stamp))]

@@ -62,7 +62,13 @@ def _read_only_bytes(buffer: Any) -> Array:
     return data
 
 
+def _check_count(points: int) -> None:
+    if points > MAX_POINTS:
+        raise UnusableCloud(f"more than {MAX_POINTS:,} points")
+
+
 def _livox(points: Any) -> Layout:
+    _check_count(len(points))
     if not isinstance(points, np.ndarray):
         points = np.array([(p.offset_time, p.x, p.y, p.z, p.reflectivity, 0, 0) for p in points], LIVOX_POINT)
     data = _read_only_bytes(np.ascontiguousarray(points))
@@ -73,8 +79,7 @@ def _point_cloud2(msg: Any) -> Layout:
     height, width, point_step, row_step = map(int, (msg.height, msg.width, msg.point_step, msg.row_step))
     if height <= 0 or width <= 0:
         raise UnusableCloud("no valid points")
-    if height * width > MAX_POINTS:
-        raise UnusableCloud(f"more than {MAX_POINTS:,} points")
+    _check_count(height * width)
     fields = _find_fields(msg.fields, point_step)
     data = _read_only_bytes(msg.data)
     # Some drivers leave row_step at 0 or give the whole cloud's size. Data with no room for padding has none.
