@@ -9,6 +9,7 @@ from trn_nav.config.schema import Config
 from trn_nav.errors import InputError
 from trn_nav.filter.orbit import CENTRE, Orbit, OrbitPropagator
 from trn_nav.filter.process import PLANETS
+from trn_nav.frontends.imu import ImuIngest
 from trn_nav.measurements.lever_arm import lidar_in_world
 from trn_nav.measurements.scan_pose import SOURCE
 from trn_nav.pipeline.navigator import Navigator
@@ -31,11 +32,19 @@ def _check(config: Config) -> None:
         )
 
 
+def _weightless(config: Config) -> Config:
+    return config.model_copy(update={"world": config.world.model_copy(update={"gravity": 0.0})})
+
+
+def orbit_imu(config: Config, tally: Tally) -> ImuIngest:
+    """A thrust of about 1 m/s^2 must not be taken for gravity in units of g."""
+    return ImuIngest(_weightless(config), tally)
+
+
 class OrbitNavigator(Navigator):
     def __init__(self, config: Config, tally: Tally) -> None:
         _check(config)
-        weightless = config.world.model_copy(update={"gravity": 0.0})
-        super().__init__(config.model_copy(update={"world": weightless}), tally)
+        super().__init__(_weightless(config), tally)
 
     def _start(self) -> None:
         super()._start()

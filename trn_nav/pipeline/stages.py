@@ -19,7 +19,7 @@ from trn_nav.measurements.laser import LaserMatch
 from trn_nav.measurements.map_fix import MapFix
 from trn_nav.pipeline.navigator import Navigator
 from trn_nav.pipeline.planar import PlanarNavigator
-from trn_nav.pipeline.rendezvous import OrbitNavigator
+from trn_nav.pipeline.rendezvous import OrbitNavigator, orbit_imu
 from trn_nav.pipeline.variational import VariationalNavigator
 from trn_nav.records import (
     BulkVelocity,
@@ -68,7 +68,12 @@ def _in_orbit(build: Build, otherwise: Build) -> Build:
 
 STAGES = (
     StageSpec(
-        "imu_ingest", "imu", ImuIngest, (ImuSample,), lambda c: c.estimator != "planar", (ImuReading, "imu")
+        "imu_ingest",
+        "imu",
+        _in_orbit(orbit_imu, otherwise=ImuIngest),
+        (ImuSample,),
+        lambda c: c.estimator != "planar",
+        (ImuReading, "imu"),
     ),
     StageSpec(
         "bulk_velocity",
