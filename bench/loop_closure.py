@@ -18,7 +18,7 @@ from trn_nav.tally import Tally
 @dataclass(frozen=True)
 class Outcome:
     ends: tuple[float, float]  # m, the last state's error without the graph and with it
-    last_keyframes: tuple[float, float]  # m, the last keyframe's likewise
+    steps: tuple[float, float]  # m, the largest step beyond the true motion, in the world and in odom
     means: tuple[float, float]  # m, the keyframes' mean errors likewise
     loops: int
     tries: int
@@ -38,13 +38,19 @@ def fly(seed: int) -> Outcome:
         truth = flight.truth(np.array([flight.start, *stamps])).position
         return np.linalg.norm([pose.p for pose in poses] - (truth[1:] - truth[0]), axis=1)
 
-    last, chain = [record for record in records if isinstance(record, NavState)][-1], stage.graph.chain
+    states = [record for record in records if isinstance(record, NavState)]
+    true_steps = np.diff(flight.truth(np.array([state.stamp for state in states])).position, axis=0)
+
+    def jump(poses: list[Pose]) -> float:
+        return float(np.linalg.norm(np.diff([pose.p for pose in poses], axis=0) - true_steps, axis=1).max())
+
+    last, chain = states[-1], stage.graph.chain
     before, after = errors([last.stamp] * 2, [last.pose, stage.graph.correction() @ last.pose])
     paths = ([keyframe.pose for keyframe in chain.keyframes], stage.graph.poses())
     raw, mended = (errors(chain.stamps, path) for path in paths)
     return Outcome(
         (before, after),
-        (raw[-1], mended[-1]),
+        (jump([state.pose for state in states]), jump([s.odom.inverse() @ s.pose for s in states])),
         (raw.mean(), mended.mean()),
         len(stage.graph.loops),
         tally.counts["loops"]["read"],
@@ -54,14 +60,14 @@ def fly(seed: int) -> Outcome:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=8)
-    print("seed  last state, m      removed  last keyframe, m  mean error, m   loops of tries")
+    print("seed  last state, m      removed  step: world, odom  mean error, m   loops of tries")
     removed = []
     for seed in range(parser.parse_args().seeds):
         run = fly(seed)
         removed.append(1.0 - run.ends[1] / run.ends[0])
         print(
             f"{seed:4}  {run.ends[0]:6.3f} -> {run.ends[1]:6.3f}  {removed[-1]:8.1%}  "
-            f"{run.last_keyframes[0]:6.3f} -> {run.last_keyframes[1]:6.3f}  "
+            f"{run.steps[0]:6.3f},   {run.steps[1]:6.3f}  "
             f"{run.means[0]:5.2f} -> {run.means[1]:5.2f}  {run.loops} of {run.tries}",
             flush=True,
         )

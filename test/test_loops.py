@@ -104,9 +104,13 @@ def test_the_returning_flight_loses_most_of_its_end_error(tmp_path):
         np.linalg.norm(np.loadtxt(tmp_path / name)[:, 1:4] - (truth - truth[0]), axis=1)
         for name in ("trajectory.tum", "trajectory_optimized.tum")
     )
-    end = np.searchsorted(
-        [state.stamp for state in states], stage.graph.chain.stamps[-1]
-    )  # the last keyframe
-    assert before[end] > 0.15 and after[end] < 0.2 * before[end] and after.mean() < before.mean()
+    assert before[-1] > 0.15 and after[-1] < 0.2 * before[-1] and after.mean() < before.mean()
+    in_odom = np.array([(state.odom.inverse() @ state.pose).p for state in states])
+    assert (
+        np.abs(
+            np.linalg.norm(np.diff(in_odom, axis=0), axis=1) - np.linalg.norm(np.diff(truth, axis=0), axis=1)
+        ).max()
+        < 0.13
+    )
     heights = np.asarray(open3d.io.read_point_cloud(str(tmp_path / "map_optimized.ply")).points)[:, 2]
     assert np.median(heights) == pytest.approx(-truth[0, 2], abs=0.3)

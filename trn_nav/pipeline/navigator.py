@@ -1,5 +1,6 @@
 """The MEKF stage: samples and measurements in, states and keyframes out."""
 
+import math
 from collections import deque
 from dataclasses import fields
 from functools import partial
@@ -8,6 +9,7 @@ from typing import Any
 from trn_nav.config.schema import Config
 from trn_nav.filter.state import Estimate
 from trn_nav.filter.timeline import Event
+from trn_nav.filter.world import keep_odom_smooth, world_from_node
 from trn_nav.geometry.pose import Pose
 from trn_nav.measurements import calibration, landmarks, scan_pose
 from trn_nav.pipeline import prediction, start
@@ -18,6 +20,7 @@ from trn_nav.pipeline.variational_start import find_start
 from trn_nav.records import (
     SECOND,
     ImuSample,
+    Keyframe,
     LiveState,
     NavState,
     PredictionRequest,
@@ -33,6 +36,7 @@ _START_WINDOW = SECOND // 5  # of samples, to find the vertical
 _SIGHTING_WINDOW = SECOND  # of samples and sightings, to find a whole pose among landmarks
 _FURTHEST_AHEAD = 3 * SECOND  # data further ahead of the IMU is on another clock
 _MOST_EARLY = 1000  # measurements kept until the filter has started
+_LARGEST_STEP = 0.1  # m: a larger correction moves the odom frame, and not the body in it
 _LIVE_SPACING = SECOND // 50 - SECOND // 1000
 _OFTEN, _OFTEN_SHARE = (
     8,
@@ -41,11 +45,22 @@ _OFTEN, _OFTEN_SHARE = (
 _ADVICE = {(aid.source, reason): text for aid in AIDS.values() for reason, text in aid.advice.items()}
 
 
-def _as_calibrated(
-    aid: Aid, record: Any, mount: Pose, config: Config, estimate: Estimate
-) -> tuple[Estimate, list[Any]]:
-    """The lidar's other aids use what registration has learnt of its mount, and teach nothing."""
-    return aid.fuse(record, calibration.mount_of(estimate, mount), config, estimate)
+def _fuse(aid: Aid, record: Any, mount: Pose, config: Config, before: Estimate) -> tuple[Estimate, list[Any]]:
+    """Any aid's event. The lidar's other aids use what registration has learnt of its mount."""
+    if aid.sensor == scan_pose.SOURCE and not isinstance(record, Registration):
+        mount = calibration.mount_of(before, mount)
+    after, records = aid.fuse(record, mount, config, before)
+    # At the end of a blind stretch, the speed that is found mends all the way travelled. That is no motion.
+    if after.odom is before.odom and _hindsight(before, after, records) > _LARGEST_STEP:
+        after = keep_odom_smooth(before, after)
+    return after, records
+
+
+def _hindsight(before: Estimate, after: Estimate, records: list[Any]) -> float:
+    """How far an event has moved the body over the ground, by what it says of the way to the last keyframe."""
+    if not any(isinstance(record, Keyframe) for record in records):
+        return math.dist(before.origin[:2], after.origin[:2])
+    return math.dist((world_from_node(before) @ before.pose).p[:2], after.origin[:2])
 
 
 class Navigator:
@@ -135,12 +150,13 @@ class Navigator:
             self._early_aids.append(record)
             self._drop_early(_MOST_EARLY)
             return
-        fuse = aid.fuse
         if isinstance(record, Registration):
             self._heard, stamp = stamp, run.scan_stamp(stamp)
         elif aid.sensor == scan_pose.SOURCE:
-            fuse, stamp = partial(_as_calibrated, aid), stamp + run.shift
-        apply = partial(fuse, record, self._mounts.sensor(aid.sensor, record.frame, run.first), self._config)
+            stamp += run.shift
+        apply = partial(
+            _fuse, aid, record, self._mounts.sensor(aid.sensor, record.frame, run.first), self._config
+        )
         if fault := self._untimely(run, aid.sensor, stamp, stamp) or run.timeline.add(
             Event(stamp, aid.source, apply)
         ):

@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from trn_nav.config.schema import Config
 from trn_nav.filter.propagation import Propagator
-from trn_nav.filter.reset import declare_keyframe
+from trn_nav.filter.reset import declare_keyframe, edge
 from trn_nav.filter.state import Estimate
 from trn_nav.filter.timeline import Checkpoint, Event, Timeline
 from trn_nav.filter.world import nav_state
@@ -18,14 +20,19 @@ _START_HOLD = 3 * SECOND  # the past stays open this long while registration fin
 _ROW_SPACING = SECOND // 20 - SECOND // 500  # 20 Hz, with room for jitter
 _LEAD = SECOND // 10  # how long before the first IMU sample a scan's middle may lie
 # Events at one stamp run in the order of these names and the sensors'.
-_FIRST_KEYFRAME, _ROW = " start", "~row"
+_FIRST_KEYFRAME, _LAST_KEYFRAME, _ROW = " start", "~end", "~row"
 
 
 def _unchanged(estimate: Estimate) -> tuple[Estimate, list[Any]]:
     return estimate, []
 
 
-def _first_keyframe(estimate: Estimate) -> tuple[Estimate, list[Any]]:
+def _last_keyframe(estimate: Estimate) -> tuple[Estimate, list[Any]]:
+    """So that the pose graph reaches to the end of the run."""
+    return _keyframe(estimate) if np.abs(edge(estimate)[0].p).max() > 1e-6 else (estimate, [])
+
+
+def _keyframe(estimate: Estimate) -> tuple[Estimate, list[Any]]:
     estimate, keyframe = declare_keyframe(estimate)
     return estimate, [keyframe]
 
@@ -39,7 +46,7 @@ class Run:
         estimate = calibration.with_states(start.first_estimate(config, samples), config)
         self.timeline = Timeline(propagator, replace(estimate, notes=notes))
         self.shift = 0  # what calibration adds to the lidar's stamps, as of the last prediction
-        self.timeline.add(Event(self.first.stamp, _FIRST_KEYFRAME, _first_keyframe))
+        self.timeline.add(Event(self.first.stamp, _FIRST_KEYFRAME, _keyframe))
         self._buffer = round(config.filter.buffer * SECOND)
         self._held_until = self.first.stamp + _START_HOLD
         self._hint_base: Estimate | None = None
@@ -76,6 +83,7 @@ class Run:
     def settle_all(self, margin: int) -> list[Any]:
         """The input has ended. Measurements up to `margin` after the last IMU sample still count."""
         self._add_row(self.timeline.newest)
+        self.timeline.add(Event(self.timeline.newest, _LAST_KEYFRAME, _last_keyframe))
         return self._settle(self.timeline.newest + margin)
 
     def _add_row(self, stamp: int) -> None:
