@@ -6,6 +6,7 @@ from pathlib import Path
 from setuptools import find_packages, setup
 
 ROOT = Path(__file__).parent
+LISTED = (ROOT / "requirements.txt").read_text().splitlines()
 SHARED = {f"trn_nav.share.{folder}": folder for folder in ("config", "msg")}
 
 setup(
@@ -16,10 +17,8 @@ setup(
     python_requires=">=3.10",
     packages=[*find_packages(include=["trn_nav", "trn_nav.*"]), *SHARED],
     package_dir=SHARED,
-    package_data={"": ["*.css", "*.csv", "*.msg", "*.xml", "*.yaml"]},
-    install_requires=[
-        line for line in (ROOT / "requirements.txt").read_text().splitlines() if not line.startswith("#")
-    ],
+    package_data={"trn_nav.reports": ["*.css"]} | {package: ["*"] for package in SHARED},
+    install_requires=[*(line for line in LISTED if not line.startswith("#")), "gtsam>=4.3", "rasterio>=1.3"],
     extras_require={"dask": ["distributed>=2024.1"]},
     entry_points={"console_scripts": ["trn-nav = trn_nav.cli.main:main"]},
 )
