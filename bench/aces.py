@@ -56,7 +56,7 @@ def draw(out: Path, credit: str, picture: Path) -> None:
     axes.plot(*points[:, :2].T, ",", color="black")
     axes.plot(*before[:, 1:3].T, "--", color="darkorange", linewidth=0.7, label="before loop closure")
     axes.plot(*graph.poses[:, :2].T, color="royalblue", linewidth=1.0, label="after")
-    axes.plot(*graph.poses[loops[:, 1], :2].T, ".", color="crimson", label=f"{len(loops)} loops")
+    axes.plot(*graph.poses[loops[:, 1], :2].T, ".", color="crimson", label="loops")
     axes.set_title(f"Data: {credit}, through Radish (CC BY 3.0)", fontsize=9)
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
     canvas = FigureCanvasAgg(figure)

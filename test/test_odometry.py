@@ -86,6 +86,7 @@ FAULTS = {
     "an IMU gap": (ImuReading, 3.0, 3.3, lambda r: None),
     "NaN samples": (ImuReading, 3.0, 3.05, lambda r: replace(r, angular_rate=np.full(3, np.nan))),
     "a gyro glitch": (ImuReading, 3.0, 3.02, lambda r: replace(r, angular_rate=r.angular_rate + 2.0)),
+    "a large gyro bias": (ImuReading, -1, 99, lambda r: replace(r, angular_rate=r.angular_rate + 0.08)),
     "a shock": (ImuReading, 3.0, 3.02, lambda r: replace(r, specific_force=r.specific_force + 30.0)),
     "blind scans": (Scan, 3.0, 4.0, lambda r: replace(r, points=r.points[:3], offsets=r.offsets[:3])),
     "a wrong scan": (Scan, 3.0, 3.11, lambda r: replace(r, points=r.points + np.float32(0.3))),

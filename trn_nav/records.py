@@ -236,6 +236,6 @@ class Update:
     reason: str  # why not; empty if fused
 
     @staticmethod
-    def refusal(stamp: int, source: str, reason: str) -> "Update":
-        """For a measurement that did not get as far as the gate."""
-        return Update(stamp, source, np.zeros(0), np.zeros(0), 0.0, 0.0, False, reason)
+    def bare(stamp: int, source: str, reason: str = "") -> "Update":
+        """For a measurement that only sets a reference, or that is refused, with a reason, before any gate."""
+        return Update(stamp, source, np.zeros(0), np.zeros(0), 0.0, 0.0, not reason, reason)

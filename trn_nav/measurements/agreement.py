@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from trn_nav.filter.state import Estimate
 from trn_nav.filter.update import gate_limit
 from trn_nav.geometry.rotations import Array
-from trn_nav.records import Update
 
 _CLEARLY_WORSE = 9.0  # in NIS: odds of about a hundred to one
 
@@ -25,8 +23,3 @@ def agreeing(residual: Array, covariance: Array, chance: float) -> Array:
             break
         kept[kept] = blame < blame.max() - _CLEARLY_WORSE
     return kept
-
-
-def refusal(estimate: Estimate, source: str, reason: str) -> Update:
-    """The record of a measurement that had no row to put before the gate."""
-    return Update(estimate.stamp, source, np.zeros(0), np.zeros(0), 0.0, 0.0, False, reason)

@@ -15,7 +15,8 @@ from trn_nav.filter.state import VELOCITY, Constants, Estimate
 from trn_nav.filter.update import Measurement, update
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array
-from trn_nav.measurements.dispute import Dispute, bare_record
+from trn_nav.measurements.dispute import Dispute
+from trn_nav.records import Update
 
 SOURCE = "altimeter"
 GROUND = "ground"
@@ -57,7 +58,7 @@ def fuse(record: Altitude, mount: Pose, config: Config, estimate: Estimate) -> t
     """The event for one reading. Its Update is in metres of height."""
     height, by_state, slant = ground_seen(record, mount, estimate)
     if slant > _STEEPEST:
-        return estimate, [bare_record(estimate, SOURCE, ASLANT)]
+        return estimate, [Update.bare(estimate.stamp, SOURCE, ASLANT)]
     stamp, note = estimate.stamp, estimate.notes.get(SOURCE)
     # A tilt error shortens the height by its square, which matters from high up while the tilt is unknown.
     bend = record.range * (estimate.covariance[3, 3] + estimate.covariance[4, 4]) * (slant > 0.0)
@@ -68,7 +69,7 @@ def fuse(record: Altitude, mount: Pose, config: Config, estimate: Estimate) -> t
         return estimate.noted(SOURCE, GroundNote(stamp, dispute))
 
     if note is None:
-        return on_new_ground(estimate, Dispute(stamp)), [bare_record(estimate, SOURCE)]
+        return on_new_ground(estimate, Dispute(stamp)), [Update.bare(estimate.stamp, SOURCE)]
     span, way = estimate.span(GROUND), math.hypot(*estimate.velocity[:2]) * (stamp - note.stamp) * 1e-9
     estimate = estimate.widened(span, np.array([[config.altimeter.roughness**2 * way]]))
     miss = estimate.constants(GROUND) - height

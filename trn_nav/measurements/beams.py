@@ -15,7 +15,7 @@ from trn_nav.filter.update import OUTSIDE_GATE, Measurement, gate_limit, iterate
 from trn_nav.filter.world import world_pose
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array
-from trn_nav.measurements.agreement import agreeing, refusal
+from trn_nav.measurements.agreement import agreeing
 from trn_nav.measurements.velocity import sensor_velocity
 from trn_nav.records import Beams, Update
 
@@ -81,10 +81,10 @@ def fuse(record: Beams, mount: Pose, config: Config, estimate: Estimate) -> tupl
     """The event for one record. Its Update holds the rows that were used, or else all that were valid."""
     beams = checked(record)
     if beams is None:
-        return estimate, [refusal(estimate, SOURCE, MALFORMED)]
+        return estimate, [Update.bare(estimate.stamp, SOURCE, MALFORMED)]
     whole, usable = measure(beams, mount, config, estimate)
     if not usable.any():
-        return estimate, [refusal(estimate, SOURCE, NO_BEAM)]
+        return estimate, [Update.bare(estimate.stamp, SOURCE, NO_BEAM)]
     kept, spread = _screen(beams, whole, usable, estimate, config.filter.gate)
     estimate, reopened = _review(estimate, usable, kept, spread.diagonal() / whole.noise.diagonal())
     if reopened:

@@ -10,9 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from trn_nav.filter.state import Estimate
 from trn_nav.geometry.rotations import Array
-from trn_nav.records import Update
 
 _ALIKE = 0.6  # of a miss, the most by which it differs from the one before; a steady slide gives up to a half
 _PROVEN = 10  # measurements fused, after which a reference is sound
@@ -45,8 +43,3 @@ class Dispute:
     def blames_filter(self) -> bool:
         """Whether giving up this reference makes one too many."""
         return self.failures + 1 >= _LOST
-
-
-def bare_record(estimate: Estimate, source: str, reason: str = "") -> Update:
-    """For a measurement that only sets a reference, or that is refused, with a reason, before any gate."""
-    return Update(estimate.stamp, source, np.zeros(0), np.zeros(0), 0.0, 0.0, not reason, reason)

@@ -107,7 +107,7 @@ def identify(
 def fuse(sightings: Sightings, mount: Pose, config: Config, estimate: Estimate) -> tuple[Estimate, list[Any]]:
     landmarks, P = estimate.notes[SOURCE], estimate.covariance
     if landmarks is None:
-        return estimate, [Update.refusal(estimate.stamp, SOURCE, "landmarks.path is not set")]
+        return estimate, [Update.bare(estimate.stamp, SOURCE, "landmarks.path is not set")]
     pose, by_pose = world_pose(estimate, mount)
     # Until velocity and gyro bias are known, the sweep's skew blurs the markers' shape.
     _, by_velocity, _ = sensor_velocity(estimate, mount)
@@ -119,7 +119,7 @@ def fuse(sightings: Sightings, mount: Pose, config: Config, estimate: Estimate) 
     rows = identify(sightings, landmarks, pose, by_pose @ P @ by_pose.T, sigma)
     used = rows >= 0
     if not used.any():
-        return estimate, [Update.refusal(estimate.stamp, SOURCE, NO_MATCH)]
+        return estimate, [Update.bare(estimate.stamp, SOURCE, NO_MATCH)]
     model = partial(_model, sightings, used, landmarks.positions[rows[used]], mount, config)
     corrected, record = iterated_update(estimate, model, SOURCE, config.filter.gate)
     noise = _learn(estimate, model(estimate), int(used.sum()), _BEST * config.landmarks.position_sigma)

@@ -111,7 +111,7 @@ def drop_anchor(estimate: Estimate, match: LaserMatch, doubt: Array | None = Non
     noise = 0.0 if doubt is None else PLANE.T @ doubt @ PLANE
     sensor, jacobian = _sensor(estimate, match.level)
     clone = Clone(sensor, AnchorNote(match.map_id, match.pose, estimate.stamp))
-    record = Update(estimate.stamp, SOURCE, np.zeros(0), np.zeros(0), 0.0, 0.0, True, "")
+    record = Update.bare(estimate.stamp, SOURCE)
     return estimate.with_block(ANCHOR, clone, jacobian, noise), record
 
 

@@ -18,9 +18,9 @@ from trn_nav.filter.update import Measurement, update
 from trn_nav.filter.world import world_from_node
 from trn_nav.geometry.pose import Pose, between, lever_jacobian, rotate_errors
 from trn_nav.geometry.rotations import Array
-from trn_nav.measurements.dispute import Dispute, bare_record
+from trn_nav.measurements.dispute import Dispute
 from trn_nav.measurements.odometry_noise import OdometryNoise, is_planar
-from trn_nav.records import SECOND
+from trn_nav.records import SECOND, Update
 
 SOURCE = "odometry"
 CLONE, SCALE = "odometry keyframe", "odometry scale"
@@ -88,13 +88,13 @@ def fuse(record: OdometryPose, mount: Pose, config: Config, estimate: Estimate) 
     if track is None or clone is None or track.last.frame != record.frame:
         estimate = estimate.with_constant(SCALE, 1.0, settings.scale_sigma)
         noise = OdometryNoise.first(record.variances, settings)
-        return _begin(estimate, mount, record, noise, Dispute(stamp)), [bare_record(estimate, SOURCE)]
+        return _begin(estimate, mount, record, noise, Dispute(stamp)), [Update.bare(estimate.stamp, SOURCE)]
 
     noise, admitted = track.noise.told(record.variances)
     blind = noise.marked | (_OUT_OF_PLANE & is_planar(record.pose, track.last.pose))
     if blind.all():
         return _begin(estimate, mount, record, noise, track.dispute), [
-            bare_record(estimate, SOURCE, UNMEASURED)
+            Update.bare(estimate.stamp, SOURCE, UNMEASURED)
         ]
     blind[2] &= not settings.wheeled
     gained = noise.drift(_place(estimate).minus(track.place), (stamp - track.last.stamp) * 1e-9, settings)

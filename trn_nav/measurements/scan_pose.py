@@ -13,7 +13,7 @@ import numpy as np
 
 from trn_nav.config.schema import Config
 from trn_nav.filter.reset import declare_keyframe
-from trn_nav.filter.state import POSE, VELOCITY, Clone, Estimate
+from trn_nav.filter.state import GYRO_BIAS, POSE, VELOCITY, Clone, Estimate
 from trn_nav.filter.update import OUTSIDE_GATE, Measurement, update, whitening
 from trn_nav.geometry.pose import Pose, between, lever_jacobian, rotate_errors
 from trn_nav.geometry.rotations import Array
@@ -23,6 +23,7 @@ from trn_nav.records import Registration, Update
 SOURCE = "points"
 ANCHOR = "anchor"
 PATIENCE = 2  # rejections in a row, after which the scans are believed and the filter is not
+_LARGEST_BIAS = 0.1  # rad/s
 ADVICE = {
     OUTSIDE_GATE: "The scans keep disagreeing with the IMU. Check mounts.imu and mounts.points, "
     "imu.gyro_unit, and that both sensors share a clock. `trn-nav doctor` measures these."
@@ -89,7 +90,7 @@ def fuse(scan: Registration, mount: Pose, config: Config, estimate: Estimate) ->
         sensor, jacobian = sensor_pose(estimate, mount, scan.stamp)
         note = AnchorNote(scan.map_id, scan.inserted_pose, estimate.stamp)
         estimate = estimate.with_block(ANCHOR, Clone(sensor, note), jacobian)
-        records: list[Any] = [Update(estimate.stamp, SOURCE, np.zeros(0), np.zeros(0), 0.0, 0.0, True, "")]
+        records: list[Any] = [Update.bare(estimate.stamp, SOURCE)]
     else:
         estimate, record = _correct(estimate, anchor, mount, scan, config.filter.gate)
         estimate, records = _follow_map(estimate, mount, scan, record), [record]
@@ -109,11 +110,12 @@ def _correct(
     corrected, record = update(estimate, measurement, SOURCE, chance)
     if record.reason != OUTSIDE_GATE or anchor.note.rejections < PATIENCE:
         return corrected, record
-    # A shock, a saturated gyro or a slipped clock has thrown the filter off. Admit an error of the size seen.
+    # A shock, a bad gyro or a slipped clock has thrown the filter off. Admit an error of the size seen.
     distance, angle = miss[:3] @ miss[:3], miss[3:] @ miss[3:]
     seconds = (estimate.stamp - anchor.note.agreed) * 1e-9
     estimate = estimate.widened(POSE, np.diag(np.repeat([distance, angle], 3)))
     estimate = estimate.widened(VELOCITY, np.eye(3) * 4.0 * distance / seconds**2)
+    estimate = estimate.widened(GYRO_BIAS, np.eye(3) * min(angle / seconds**2, _LARGEST_BIAS**2))
     return update(estimate, measurement, SOURCE, chance)
 
 

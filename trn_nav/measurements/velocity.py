@@ -10,9 +10,8 @@ from trn_nav.filter.state import ATTITUDE, GYRO_BIAS, VELOCITY, Estimate
 from trn_nav.filter.update import OUTSIDE_GATE, Measurement, update, whitening
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array, skew
-from trn_nav.measurements.agreement import refusal
 from trn_nav.measurements.velocity_trust import Trust, is_near, reopened, unbent
-from trn_nav.records import BulkVelocity
+from trn_nav.records import BulkVelocity, Update
 
 SOURCE = "doppler"
 
@@ -35,7 +34,7 @@ def fuse(record: BulkVelocity, mount: Pose, config: Config, estimate: Estimate) 
     """The event for one cloud's velocity. Its Update is in m/s, along the axes that the cloud sees."""
     root = whitening(record.information) if np.isfinite(record.information).all() else np.zeros((0, 3))
     if not len(root):
-        return estimate, [refusal(estimate, SOURCE, "no information")]
+        return estimate, [Update.bare(estimate.stamp, SOURCE, "no information")]
     trust: Trust = estimate.notes.get(SOURCE) or Trust(estimate.stamp)
     sigmas = 1.0 / np.linalg.norm(root, axis=1)
     axes = root * sigmas[:, None]

@@ -10,6 +10,7 @@ from trn_nav.geometry.pose import Pose
 from trn_nav.measurements import (
     altimeter,
     beams,
+    drag,
     landmarks,
     laser,
     map_fix,
@@ -39,6 +40,7 @@ AIDS: dict[type, Aid] = {
     Beams: Aid(beams.SOURCE, "beams", beams.fuse),
     odometry.OdometryPose: Aid(odometry.SOURCE, "odometry", odometry.fuse, advice=odometry.ADVICE),
     altimeter.Altitude: Aid(altimeter.SOURCE, "altimeter", altimeter.fuse, advice=altimeter.ADVICE),
+    drag.LateralForce: Aid(drag.SOURCE, "imu", drag.fuse),
     laser.LaserMatch: Aid(laser.SOURCE, "laser", laser.fuse),
     map_fix.MapFix: Aid(map_fix.SOURCE, "points", map_fix.fuse),
 }

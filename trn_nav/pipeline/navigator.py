@@ -10,6 +10,7 @@ from trn_nav.config.schema import Config
 from trn_nav.filter.state import Estimate
 from trn_nav.filter.timeline import Event
 from trn_nav.filter.world import keep_odom_smooth, world_from_node
+from trn_nav.frontends.drag import DragWindows
 from trn_nav.geometry.pose import Pose
 from trn_nav.measurements import calibration, landmarks, scan_pose
 from trn_nav.pipeline import prediction, start
@@ -73,6 +74,7 @@ class Navigator:
         self._mounts = Mounts(config, tally)
         self._notes = {aid.source: aid.load(config) for aid in AIDS.values() if aid.load}
         self._lost = config.landmarks.path is not None and config.initial.orientation is None
+        self._drag = DragWindows(config, tally)
         self._early_samples: list[ImuSample] = []
         self._early_aids: deque[Any] = deque()
         self._run: Run | None = None
@@ -123,6 +125,8 @@ class Navigator:
         if self._run is not None:
             fault = self._run.add_imu(sample)
             self._tally.count("imu", "dropped" if fault else "fused", fault)
+            for window in self._drag.process(sample) if self._config.drag.enabled else ():
+                self._add_aid(window)
             return
         self._early_samples.append(sample)
         if sample.stamp - self._early_samples[0].stamp >= (_SIGHTING_WINDOW if self._lost else _START_WINDOW):

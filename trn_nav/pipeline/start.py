@@ -106,6 +106,7 @@ def first_estimate(config: Config, samples: list[ImuSample]) -> Estimate:
         covariance=root @ root.T,
         gyro=first.angular_rate,
         gyro_variance=0.0,
+        form=config.relative.form,
         body=Pose(np.eye(3), -first.mount.p),
     )
 

@@ -105,3 +105,8 @@ class Integrator:
             _step(R, p, phi, potential.profile, centroids, self._gains, dt)
             left -= dt
         return Pose(R, p + pivot), phi
+
+
+def warm_up() -> None:
+    """Compile or load the step."""
+    _step(np.eye(3), np.zeros(3), np.zeros((2, 3)), np.eye(3), np.zeros((2, 3)), np.ones((5, 3)), 0.01)
