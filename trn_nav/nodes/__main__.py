@@ -16,20 +16,25 @@ def main() -> int:
     from trn_nav.nodes.player import play
     from trn_nav.nodes.pose_graph import PoseGraphNode
     from trn_nav.nodes.registration import RegistrationNode
+    from trn_nav.nodes.rig import SIMULATOR
     from trn_nav.nodes.runtime import Runtime
     from trn_nav.nodes.stage_node import StageNode
     from trn_nav.pipeline.stages import STAGES
 
     specs = {spec.name: spec for spec in STAGES}
     name = sys.argv[1] if len(sys.argv) > 1 else ""
-    if name not in (*specs, PLAYER):
-        print(f"Name the node to run: one of {', '.join((*specs, PLAYER))}.", file=sys.stderr)
+    if name not in (*specs, PLAYER, SIMULATOR):
+        print(f"Name the node to run: one of {', '.join((*specs, PLAYER, SIMULATOR))}.", file=sys.stderr)
         return 2
     by_job = {"filter": EstimatorNode, "registration": RegistrationNode, "pose_graph": PoseGraphNode}
     try:
         with Runtime(sys.argv) as runtime:
             if name == PLAYER:
                 play(runtime)
+            elif name == SIMULATOR:
+                from trn_nav.nodes.simulator import simulate
+
+                simulate(runtime)
             else:
                 runtime.add(by_job.get(specs[name].job, StageNode)(specs[name]))
                 runtime.spin_until(lambda: runtime.interrupted)
