@@ -23,6 +23,7 @@ ADVICE = {
     NO_MATCH: "The markers in view fit no place in landmarks.path. Check its units, and initial.position."
 }
 _ACCELERATION = 1.0  # m/s^2: how fast the sensor's velocity may change during a sweep, unmodelled
+_GENERATORS = np.cross(np.eye(3), np.eye(3)[:, None]).reshape(3, 9)
 _BEST = 0.2  # of landmarks.position_sigma: the least that the measured noise is believed to be
 _LINEAR = 100.0  # times that: a larger miss tells of the start's error, and not of the noise
 _NOISE, _FIRST_NOISE = "landmark noise", (NoiseWindow((_BEST**-2,) * 8),) * 2
@@ -34,7 +35,7 @@ def load(config: Config) -> LandmarkMap | None:
 
 def _crosses(vectors: Array) -> Array:
     """The skew matrix of each row."""
-    return np.cross(np.eye(3), vectors[:, None])
+    return (vectors @ _GENERATORS).reshape(-1, 3, 3)
 
 
 def positions(estimate: Estimate, mount: Pose, places: Array, offsets: Array) -> tuple[Array, Array]:
