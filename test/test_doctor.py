@@ -131,6 +131,25 @@ def test_one_frame_for_both_sensors_is_pointed_out(tmp_path):
     assert degrees_apart(diagnosis.config.mounts.points, imu.pose.inverse() @ lidar.pose) < 0.3
 
 
+def shuttle(t):
+    return [2 * np.sin(2 * t), 0 * t, 1.5 + 0 * t, 0 * t, 0 * t, 0 * t]
+
+
+@pytest.mark.parametrize(("sign", "level"), [(1, "ok"), (-1, "check")])
+def test_along_one_line_a_radars_sign_rests_on_its_mount_and_is_not_set(tmp_path, sign, level):
+    def sparse(s):
+        return Scan(s.stamp, s.frame, s.points[::101], s.offsets[::101], sign * s.doppler[::101])
+
+    diagnosis = examine(bag(tmp_path, sparse, rows=flown(shuttle, 7.0)[1]))
+    assert "the accelerometer" in said(diagnosis, level, "doppler")
+    assert diagnosis.config.bulk_velocity.positive == "receding"
+
+
+def test_traffic_in_a_tunnel_raises_no_alarm(tmp_path):
+    diagnosis = examine(bag(tmp_path, rows=bag_rows(replace(build("tunnel_traffic", 0), duration=3.0))))
+    assert not said(diagnosis, "check") and not said(diagnosis, "set", "doppler")
+
+
 def test_intensity_in_place_of_doppler(tmp_path):
     assert not examine(bag(tmp_path, lambda s: replace(s, doppler=s.intensity))).config.bulk_velocity.enabled
 

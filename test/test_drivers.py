@@ -154,9 +154,10 @@ def test_decoding_agrees_with_sensor_msgs_py(driver):
     from sensor_msgs.msg import PointCloud2, PointField
 
     made = DRIVERS[driver](MAKERS[False], next(r for _, r in flown()[1] if isinstance(r, Scan)))
+    fields = sorted(made.fields, key=lambda field: field.offset)
     msg = PointCloud2(
         **{name: getattr(made, name) for name in ("height", "width", "point_step", "row_step")},
-        fields=[PointField(name=f.name, offset=f.offset, datatype=f.datatype, count=1) for f in made.fields],
+        fields=[PointField(name=f.name, offset=f.offset, datatype=f.datatype, count=1) for f in fields],
         data=array.array("B", made.data.tobytes()),
     )
     msg.header.stamp.sec, msg.header.stamp.nanosec = made.header.stamp.sec, made.header.stamp.nanosec
@@ -164,11 +165,12 @@ def test_decoding_agrees_with_sensor_msgs_py(driver):
     table = table[np.isfinite(table).all(axis=1) & table[:, :3].any(axis=1)]
     scan = CloudDecoder(Config(), Tally()).decode(msg, None)
     np.testing.assert_array_equal(scan.points, table[:, :3])
-    if table.shape[1] > 3:
-        unit = 1.0 if driver in ("velodyne", "hesai") else 1e-9
-        np.testing.assert_allclose(np.diff(scan.offsets), np.diff(table[:, 3]) * unit, atol=1e-6)
-    if table.shape[1] > 4:
-        np.testing.assert_array_equal(scan.doppler, table[:, 4])
+    for field, column in zip(fields[3:], table.T[3:], strict=True):
+        if field.name in ("range_rate", "velocity"):
+            np.testing.assert_array_equal(scan.doppler, column)
+        else:
+            unit = 1.0 if driver in ("velodyne", "hesai") else 1e-9
+            np.testing.assert_allclose(np.diff(scan.offsets), np.diff(column) * unit, atol=1e-6)
 
 
 def test_a_livox_cloud_has_the_limit_on_points_too():

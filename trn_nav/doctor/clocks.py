@@ -55,7 +55,7 @@ def check_cloud_clock(survey: Survey, diagnosis: Diagnosis) -> None:
 
 def check_lateness(survey: Survey, diagnosis: Diagnosis, shift: float) -> None:
     """`shift` is what has been added to the clouds' stamps since the survey."""
-    if len(late := lags(survey)) and survey.sweeps:
+    if len(late := lags(survey)):
         sweep = float(np.median([cloud.sweep[1] - cloud.sweep[0] for cloud in survey.clouds]))
         age = float(np.percentile(late, 90)) - shift + sweep
         if 0.8 * diagnosis.config.filter.buffer < age < 30.0:

@@ -17,9 +17,13 @@ from trn_nav.records import BulkVelocity
 
 _SPAN, _FEWEST_IN_SPAN, _FEWEST_SPANS = 2.0, 6, 3  # s; velocities; spans
 _LARGEST_SIGMA = 0.5  # m/s, of a velocity that is used
-_SLOWEST = 0.2  # m/s
+_SLOWEST, _FEWEST_STEPS = 0.2, 10  # m/s; steps that are faster
 _OPTIMISM = 2.0  # The accelerometer's errors last longer than one cloud.
 _ARM_SIGMA = 1.0  # m
+
+
+def same_size(ratio: float) -> bool:
+    return 0.6 < abs(ratio) < 1.6
 
 
 def agreement_with_scans(velocities: list[BulkVelocity], steps: list[Step]) -> float | None:
@@ -29,7 +33,12 @@ def agreement_with_scans(velocities: list[BulkVelocity], steps: list[Step]) -> f
         moved, apart = step.pose.p / step.seconds, np.abs(stamps - float(step.first.stamp))
         if step.moves and moved @ moved > _SLOWEST**2 and apart.min() < step.second.stamp - step.first.stamp:
             ratios.append(velocities[apart.argmin()].velocity @ moved / (moved @ moved))
-    return float(np.median(ratios)) if len(ratios) >= 5 else None
+    if len(ratios) < _FEWEST_STEPS:
+        return None
+    # Traffic, or a tunnel, can mislead the scans. They then disagree with each other too.
+    low, middle, high = np.percentile(ratios, [25, 50, 75]).tolist()
+    spread = 1.0 if same_size(middle) else 0.3  # It takes more to blame the Doppler's scale.
+    return middle if high - low < spread * abs(middle) else None
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -46,7 +55,8 @@ class DopplerAgainstImu:
     ) -> None:
         sure = [v for v in velocities if np.linalg.eigvalsh(v.information)[0] > _LARGEST_SIGMA**-2]
         times = inertial.seconds([velocity.stamp for velocity in sure])
-        spans = [np.flatnonzero(times // _SPAN == n) for n in np.unique(times // _SPAN)]
+        covered = inertial.covers(times + reach[0], times + reach[1])
+        spans = [np.flatnonzero(covered & (times // _SPAN == n)) for n in np.unique(times // _SPAN)]
         self._spans = [
             span
             for span in spans

@@ -75,7 +75,7 @@ def _check_gyro(stamps: Array, rates: Array, steps: list[Step], diagnosis: Diagn
         diagnosis.add("unknown", "imu", text, cure if diagnosis.config.imu.gyro_unit == "rad/s" else "")
         return
     if unit is None:
-        diagnosis.add("check", "imu", f"{text}.", "Check the gyro's range and scale in its driver.")
+        diagnosis.add("check", "imu", f"{text}.", "Check the gyro's bias, and its scale in the driver.")
     elif unit == diagnosis.config.imu.gyro_unit:
         diagnosis.add("ok", "imu", f"{text}, so it is in {unit}.")
     else:

@@ -7,7 +7,7 @@ import numpy as np
 from trn_nav.doctor.alignment import Alignment, align
 from trn_nav.doctor.clocks import check_lateness, lags
 from trn_nav.doctor.diagnosis import Diagnosis
-from trn_nav.doctor.doppler import DopplerAgainstImu, agreement_with_scans
+from trn_nav.doctor.doppler import DopplerAgainstImu, agreement_with_scans, same_size
 from trn_nav.doctor.inertial import Inertial
 from trn_nav.doctor.survey import Survey
 from trn_nav.doctor.turns import Step
@@ -51,22 +51,31 @@ def check_motion(
         found = None
         if np.median([np.linalg.norm(step.turn) / step.seconds for step in steps]) > 0.1:
             text = "The gyro and the scans disagree on the turns, whatever the mount and the time offset."
-            cure = "Check that the gyro's axes are right-handed, and that both sensors ride one rigid body."
+            cure = "Check the gyro's bias, that its axes are right-handed, and that the rig is rigid."
             diagnosis.add("check", "mounts", text, cure)
     if any(cloud.doppler for cloud in survey.clouds) and diagnosis.config.bulk_velocity.enabled:
         against_imu = DopplerAgainstImu(survey.velocities, inertial, reach)
-        agreement = agreement_with_scans(survey.velocities, steps) if survey.velocities else None
-        witness = "the scans" if agreement is not None else "the accelerometer"
-        if found is None and (both := against_imu.alignment()):
-            agreement, found = both[0] if agreement is None else agreement, both[1]
-        if agreement is None and placed:
-            agreement = against_imu.agreement(mount.R)
-        _judge_doppler(survey, agreement, witness, diagnosis)
+        both = None if found and _is_whole(found) else against_imu.alignment()
+        found = both[1] if both else found
+        if survey.velocities and (ratio := agreement_with_scans(survey.velocities, steps)) is not None:
+            _judge_doppler(survey, ratio, "the scans", True, diagnosis)
+        else:
+            shown = found.R if found and _is_whole(found) else None
+            R = mount.R if shown is None else shown
+            ratio = both[0] if both else against_imu.agreement(R) if placed or shown is not None else None
+            _judge_doppler(survey, ratio, "the accelerometer", shown is not None, diagnosis)
     _judge_mount(found, mount, placed, f"the clouds' frame '{frame}'", samples[0].body_frame, diagnosis)
     check_lateness(survey, diagnosis, _judge_offset(found, diagnosis))
 
 
-def _judge_doppler(survey: Survey, agreement: float | None, witness: str, diagnosis: Diagnosis) -> None:
+def _is_whole(found: Alignment) -> bool:
+    return bool(np.linalg.eigvalsh(found.covariance)[-1] <= _SEEN_ANGLE**2)
+
+
+def _judge_doppler(
+    survey: Survey, agreement: float | None, witness: str, sure: bool, diagnosis: Diagnosis
+) -> None:
+    """The witness is not `sure` if it leans on a mount that the motion has not confirmed."""
     positive = diagnosis.config.bulk_velocity.positive
     other = "closing" if positive == "receding" else "receding"
     if "doppler not rigid" in survey.tally.warnings and 2 * len(survey.velocities) < len(survey.clouds):
@@ -75,7 +84,7 @@ def _judge_doppler(survey: Survey, agreement: float | None, witness: str, diagno
     elif agreement is None:
         text = f"The motion does not show the Doppler's sign. Positive is taken as {positive}."
         diagnosis.add("unknown", "doppler", text, f"If it is not, set bulk_velocity.positive={other}.")
-    elif witness == "the scans" and not 0.6 < abs(agreement) < 1.6:
+    elif witness == "the scans" and not same_size(agreement):
         text = f"The Doppler velocity is {agreement:.2f} times what the scans show."
         cure = "Make the driver give range rates in m/s, or set bulk_velocity.enabled=false."
         diagnosis.add("check", "doppler", text, cure)
@@ -83,7 +92,10 @@ def _judge_doppler(survey: Survey, agreement: float | None, witness: str, diagno
         diagnosis.add("ok", "doppler", f"With positive as {positive}, the Doppler agrees with {witness}.")
     else:
         text = f"With positive as {positive}, the Doppler opposes {witness}."
-        diagnosis.set("doppler", text, {"bulk_velocity.positive": other})
+        if sure:
+            diagnosis.set("doppler", text, {"bulk_velocity.positive": other})
+        else:
+            diagnosis.add("check", "doppler", text, f"Set bulk_velocity.positive={other}, or mend the mount.")
 
 
 def _judge_mount(
@@ -100,7 +112,7 @@ def _judge_mount(
         else:
             diagnosis.add("check", "mounts", f"{missing} The motion does not show it.", measure)
         return
-    whole = sigmas[2] <= _SEEN_ANGLE
+    whole = _is_whole(found)
     sigma = float(sigmas[2 if whole else 1])
     angle = float(np.linalg.norm(log(found.R @ mount.R.T))) if whole else _tilt(axes[:, 2], found.R, mount.R)
     wrong = angle > max(_WRONG_ANGLE, _SIGMAS * sigma)
