@@ -6,9 +6,14 @@ import numpy as np
 import pytest
 from flights import NO_DOPPLER, UNKNOWN_START, fly, recording
 
+from trn_nav.geometry.pose import Pose
 from trn_nav.records import SECOND, ImuReading, Keyframe, NavState, Scan
 from trn_nav.replay import replay
 from trn_nav.reports.scoring import aligned_rms
+from trn_nav.simulation.motion import Trajectory
+from trn_nav.simulation.scenarios import build
+from trn_nav.simulation.structures import street
+from trn_nav.simulation.world import Scenery, World
 
 
 def test_the_real_drive(kitti_bag, tmp_path):
@@ -29,6 +34,48 @@ def test_an_unknown_start_is_found(name):
         "fused": len([r for _, r in recording(name, 6)[1] if isinstance(r, Scan)])
     }
     assert np.abs(result.of(NavState)[-1].gyro_bias).max() < 0.01  # the turn is not taken for bias
+
+
+@pytest.mark.parametrize(("speed", "seed"), [(20.0, 1), (32.0, 2)])
+def test_a_start_at_speed_in_a_bend(speed, seed):
+    def bend(t):
+        yaw = 4.0 / speed * t
+        return [speed**2 / 4 * np.sin(yaw), speed**2 / 4 * (1 - np.cos(yaw)), 0.4 + 0 * t, 0 * t, 0 * t, yaw]
+
+    path = Trajectory(bend, 3.0)
+    world = World(9.80665, Scenery(lambda: street(path.track(), np.random.default_rng(seed))))
+    flight = replace(build("drive", seed), trajectory=path, duration=3.0, world=world)
+    result = fly(flight, flight.records())
+    assert np.abs(result.errors[-1, 6]) < 0.1
+    assert result.within_3_sigma.min() >= 0.9
+    assert np.abs(result.of(NavState)[-1].gyro_bias).max() < 0.01
+
+
+def test_an_imu_slower_than_the_scans_gives_a_state_for_each_a_wider_covariance_and_a_warning():
+    flight, records = recording("drive", 6)
+    slow = [
+        (t, r) for t, r in records if not isinstance(r, ImuReading) or (t - flight.start) % (SECOND // 4) == 0
+    ]
+    usual, result = fly(flight, records), fly(flight, slow)
+    assert len(result.errors) >= 60
+    assert result.rms < 0.5
+    assert (result.sigmas[-1] > usual.sigmas[-1]).all()
+    assert "only 4 Hz" in result.tally.warnings["imu rate"]
+
+
+def test_an_imu_upside_down_gives_a_level_world():
+    flight = recording("handheld_moving", 6)[0]
+    imu = replace(flight.imu, mount=flight.imu.mount @ Pose.from_vector([0, 0, 0, 1, 0, 0, 0]))
+    flight = replace(flight, imu=imu, duration=4.0)
+    result = fly(flight, flight.records())
+    assert result.rms < 0.02
+    assert np.abs(result.errors[-1, 3:5]).max() < 0.003
+
+
+def test_a_bag_played_twice_gives_the_same_path_twice():
+    flight, records = recording("handheld_moving", 6)
+    errors = fly(flight, records * 2).errors
+    assert errors[len(errors) // 2 :] == pytest.approx(errors[: len(errors) // 2], abs=1e-9)
 
 
 @pytest.mark.parametrize(

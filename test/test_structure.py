@@ -1,0 +1,88 @@
+"""What holds the code's shape: imports run one way, and kernels are ready before data comes."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+
+PACKAGE = Path(__file__).parents[1] / "trn_nav"
+LAYERS = [
+    {"errors", "compiled", "tally"},
+    {"geometry", "config"},
+    {"records"},
+    {"filter"},
+    {"measurements"},
+    {"maps", "variational"},
+    {"frontends"},
+    {"backend"},
+    {"pipeline"},
+    {"bags"},
+    {"simulation", "reports"},
+    {"campaign", "doctor", "replay"},
+    {"nodes"},
+    {"cli"},
+    {"__main__"},
+]
+RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
+ROS = ("rclpy", "rcl_interfaces", "builtin_interfaces", "launch", "launch_ros", "std_srvs")
+
+
+def imports():
+    """(file, its part of the package, a dotted name that it imports), also from inside functions."""
+    for path in sorted(PACKAGE.rglob("*.py")):
+        part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                yield from ((path, part, alias.name) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                yield from ((path, part, f"{node.module}.{alias.name}") for alias in node.names)
+
+
+def test_imports_run_one_way():
+    found = [
+        (path, part, name.split(".")[1]) for path, part, name in imports() if name.startswith("trn_nav.")
+    ]
+    assert len(found) > 500
+    wrong = {
+        f"{path.name}: {part} -> {to}"
+        for path, part, to in found
+        if to != part and RANK.get(to, -1) >= RANK[part]
+    }
+    assert not wrong
+
+
+def test_only_the_nodes_import_ros():
+    parts = {
+        part for _, part, name in imports() if (top := name.split(".")[0]) in ROS or top.endswith("_msgs")
+    }
+    assert parts == {"nodes"}
+
+
+FLY_ALL = """
+import gc
+from dataclasses import replace
+from trn_nav.config.loading import config_from_flat
+from trn_nav.pipeline.warmup import warm_up
+from trn_nav.pipeline.wiring import Pipeline
+from trn_nav.simulation.scenarios import build
+
+def signatures():
+    kernels = [k for k in gc.get_objects() if type(k).__name__ == "CPUDispatcher"]
+    return {(k.__name__, s) for k in kernels if k.__module__.startswith("trn_nav") for s in k.signatures}
+
+warm_up()
+before = signatures()
+for name in ("drive", "plain", "velocimeter", "lander", "multirotor", "beacons"):
+    flight = replace(build(name), duration=1.5)
+    pipeline = Pipeline(config_from_flat(flight.settings), graph=True)
+    for _, record in flight.records():
+        pipeline.push(record)
+    pipeline.finish()
+assert len(before) > 20 and signatures() == before, signatures() - before
+"""
+
+
+def test_warming_up_leaves_no_kernel_to_compile_in_flight():
+    done = subprocess.run([sys.executable, "-c", FLY_ALL], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
