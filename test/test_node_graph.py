@@ -7,20 +7,22 @@ import pytest
 from ros_graph import loopback, probing
 
 pytest.importorskip("trn_nav.msg")
+from geometry_msgs.msg import PoseWithCovarianceStamped
 from std_srvs.srv import Trigger
+from tf2_msgs.msg import TFMessage
 
 from trn_nav.geometry.pose import Pose
 from trn_nav.nodes.keyframes import KeyframeStore
 from trn_nav.nodes.links import Links
 from trn_nav.nodes.processes import NodeProcesses
 from trn_nav.nodes.topics import RECORDS
-from trn_nav.records import SECOND, Keyframe
+from trn_nav.records import SECOND, Keyframe, NavState
 
 MANY = RECORDS[Keyframe].qos.depth + 200  # more than the topic keeps
 
 
-def test_no_edge_is_lost_however_long_the_node_stalls_or_is_dead(tmp_path):
-    arguments = ["-p", f"graph_folder:={tmp_path}"]
+def test_no_edge_is_lost_however_long_the_node_is_away_and_a_fix_moves_odom(tmp_path):
+    arguments = ["-p", f"graph_folder:={tmp_path}", "-p", "topics.fix:=fix"]
     with loopback(), NodeProcesses(["pose_graph"], arguments) as nodes, probing() as probe:
         links, probe.check = Links(probe.node, "odom"), nodes.check
         store, send = KeyframeStore(probe.node, links), links.record_sender(Keyframe)
@@ -55,3 +57,22 @@ def test_no_edge_is_lost_however_long_the_node_stalls_or_is_dead(tmp_path):
         nodes.children["pose_graph"].kill()
         fly([MANY])
         assert_whole(MANY + 1)
+
+        transforms, send_state = probe.collect(TFMessage, "tf"), links.record_sender(NavState)
+        fixes, fix = (
+            probe.node.create_publisher(PoseWithCovarianceStamped, "fix", 1),
+            PoseWithCovarianceStamped(),
+        )
+        fix.header.stamp.sec, fix.pose.covariance[::7] = MANY, 1e-4
+        fix.pose.pose.position.x, fix.pose.pose.position.y = float(MANY), 25.0
+        probe.until(fixes.get_subscription_count)
+        fixes.publish(fix)
+        pose = Pose(np.eye(3), np.array([MANY, 0.0, 0.0]))
+        state = NavState(MANY * SECOND, "base_link", pose, *np.zeros((4, 3)), np.eye(9), np.eye(3))
+
+        def moved():
+            send_state(state)
+            return transforms and abs(transforms[-1].transforms[0].transform.translation.y - 25.0) < 0.5
+
+        probe.until(moved)
+        assert transforms[-1].transforms[0].header.frame_id == "map"

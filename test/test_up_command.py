@@ -11,6 +11,7 @@ import numpy as np
 import psutil
 import pytest
 import yaml
+from laser_rides import IMU, LASER, arrivals, hall_ride, wheels
 from ros_graph import PATIENCE, loopback, probing, short_bag, up
 
 pytest.importorskip("trn_nav.msg")
@@ -20,14 +21,19 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import PointCloud2
 from tf2_msgs.msg import TFMessage
 
+from trn_nav.bags.writer import write_bag
 from trn_nav.config.loading import load_config
 from trn_nav.frontends.messages import header_stamp
-from trn_nav.nodes.graph import NODES
+from trn_nav.nodes.graph import node_names
+from trn_nav.nodes.topics import msg
 from trn_nav.replay import replay
+from trn_nav.simulation.scenarios import build
+from trn_nav.simulation.survey import mapped_descent
 
 ROOT = Path(__file__).resolve().parents[1]
 # A busy machine may hold a node up for longer than the default second.
 LONG_BUFFER = "filter.buffer=10"
+FEW_NODES = ("--set", "estimator=planar")
 DISPLAYS = {
     "PointCloud2": PointCloud2,
     "PoseArray": PoseArray,
@@ -42,15 +48,10 @@ def _network():
         yield
 
 
-@pytest.fixture(scope="module")
-def ros1_bag(tmp_path_factory):
-    return short_bag(tmp_path_factory.mktemp("up") / "flight.bag", 6.0, "ros1")
-
-
-def nodes_once_up(process):
+def nodes_once_up(process, settings=FEW_NODES[1:]):
     assert any("The nodes are up" in line for line in process.stderr)
     children = psutil.Process(process.pid).children(recursive=True)
-    assert len(children) == len(NODES)
+    assert len(children) == len(node_names(load_config(None, settings)))
     return children
 
 
@@ -64,16 +65,19 @@ def survivors(children):
     return list(filter(alive, children))
 
 
-def compare_with_replay(bag, live, offline):
+def compare_with_replay(bag, live, offline, preset=None, settings=(), axes=3):
     """The summary of the live run, whose counts and states must be those of a replay."""
-    expected = replay(bag, offline, load_config(None, [LONG_BUFFER]))
+    expected = replay(bag, offline, load_config(preset, [LONG_BUFFER, *settings]))
     summary = json.loads((live / "summary.json").read_text())
     assert sorted(os.listdir(live)) == sorted(os.listdir(offline))
     assert summary["inputs"] == expected["inputs"]
     assert sorted(summary["warnings"]) == sorted(expected["warnings"])
     ours, theirs = (np.loadtxt(folder / "trajectory.tum") for folder in (live, offline))
     np.testing.assert_array_equal(ours[:, 0], theirs[:, 0])
-    assert np.linalg.norm(ours[:, 1:4] - theirs[:, 1:4], axis=1).max() < 0.05
+    assert np.linalg.norm((ours - theirs)[:, 1 : 1 + axes], axis=1).max() < 0.05
+    if (offline / "graph.g2o").exists():
+        ours, theirs = ([line.split()[:2] for line in (f / "graph.g2o").open()] for f in (live, offline))
+        assert ours == theirs
     return summary
 
 
@@ -87,11 +91,73 @@ def test_kitti_at_its_real_rate_loses_no_scan_and_matches_replay(kitti_bag, tmp_
     assert summary["timings"]["wall_seconds"] > 14
 
 
-def test_a_ros1_bag_is_scored_and_matches_replay(ros1_bag, tmp_path):
-    with up("--bag", ros1_bag, "--out", tmp_path / "live", "--set", LONG_BUFFER) as process:
+def play(bag, out, preset=None, settings=()):
+    options = [word for setting in settings for word in ("--set", setting)]
+    return up("--bag", bag, "--out", out, *options, *(("--config", preset) if preset else ()))
+
+
+def assert_like_replay(bag, preset, settings, fused, axes=3):
+    with play(bag, bag.parent / "live", preset, [LONG_BUFFER, *settings]) as process:
         _, errors = process.communicate(timeout=PATIENCE)
     assert process.returncode == 0, errors
-    assert compare_with_replay(ros1_bag, tmp_path / "live", tmp_path / "offline")["errors"]
+    summary = compare_with_replay(bag, bag.parent / "live", bag.parent / "offline", preset, settings, axes)
+    assert all(summary["inputs"][source]["fused"] for source in fused)
+
+
+@pytest.mark.parametrize(
+    ("name", "storage", "fused"),
+    [
+        ("multirotor", "ros1", ["odometry", "altimeter"]),
+        ("velocimeter", "sqlite3", ["landmarks", "doppler"]),
+        ("beacons", "mcap", ["landmarks"]),
+    ],
+)
+def test_a_preset_matches_replay(tmp_path, name, storage, fused):
+    assert_like_replay(short_bag(tmp_path / "flight.bag", 2.0, storage, build(name)), name, [], fused)
+
+
+@pytest.mark.parametrize("beside", [IMU.records, wheels], ids=["with an IMU", "planar"])
+def test_a_laser_matches_replay(tmp_path, beside):
+    rows = arrivals(hall_ride(0, 2.0), 0, beside)
+    topics = {LASER.frame: "/scan", IMU.frame: "/imu/data", "base_link": "/wheels"}
+    mounts = rows[2][0], "/tf_static", [record for _, record in rows[:2]]
+    write_bag(tmp_path / "bag", [mounts, *((at, topics[record.frame], record) for at, record in rows[2:])])
+    settings = ["topics.odometry=/wheels"] if beside is wheels else []
+    assert_like_replay(tmp_path / "bag", None, settings, ["laser"], axes=2)  # Nothing shows the height.
+
+
+def test_a_known_map_moves_map_to_odom_while_dead_nodes_come_back(tmp_path):
+    flight = mapped_descent(0, tmp_path / "map.tif")
+    settings = [LONG_BUFFER, *(f"{key}={json.dumps(value)}" for key, value in flight.settings.items())]
+    bag = short_bag(tmp_path / "bag", 6.0, "mcap", flight)
+    with play(bag, tmp_path / "live", settings=settings) as process, probing() as probe:
+        odometry = probe.collect(nav_msgs.Odometry, "trn_nav/odometry")
+        transforms, keyframes = (
+            probe.collect(TFMessage, "tf"),
+            probe.collect(msg.Keyframe, "trn_nav/keyframe"),
+        )
+        probe.until(lambda: odometry or process.poll() is not None)
+        assert process.returncode is None, process.communicate()[1]
+        for child in psutil.Process(process.pid).children():
+            if {"bulk_velocity", "pose_graph"} & set(child.cmdline()):
+                child.kill()
+        probe.until(lambda: process.poll() is not None)
+        _, errors = process.communicate()
+    assert process.returncode == 0, errors
+    assert "The node bulk_velocity was ended by signal 9, and is being started again." in errors
+
+    summary = json.loads((tmp_path / "live" / "summary.json").read_text())
+    assert summary["inputs"]["map"]["fused"] and any(
+        "pose_graph died" in text for text in summary["warnings"]
+    )
+    assert (tmp_path / "live" / "graph.g2o").read_text().count("VERTEX") == keyframes[-1].index + 1
+    assert keyframes[-1].header.frame_id == "map"
+    places = np.array([(header_stamp(m), m.pose.pose.position.x, m.pose.pose.position.y) for m in odometry])
+    assert np.abs(np.diff(places[:, 1:], axis=0)).max() < 1.0
+    shift = [
+        m.transforms[0].transform.translation for m in transforms if m.transforms[0].child_frame_id == "odom"
+    ]
+    assert np.hypot(shift[-1].x, shift[-1].y) == pytest.approx(160, abs=10)
 
 
 def test_rviz_is_served_and_an_interrupted_bag_writes_nothing(tmp_path):
@@ -110,12 +176,20 @@ def test_rviz_is_served_and_an_interrupted_bag_writes_nothing(tmp_path):
             name = display["Topic"]["Value"]
             shown[name] = probe.collect(DISPLAYS[display["Class"].split("/")[1]], name, qos)
         transforms = probe.collect(TFMessage, "tf")
-        children = nodes_once_up(process)
-        probe.until(lambda: transforms and all(shown.values()))
+        children = nodes_once_up(process, ())
+        probe.until(
+            lambda: all(shown.values()) and len({m.transforms[0].child_frame_id for m in transforms}) == 2
+        )
         process.terminate()
         _, errors = process.communicate(timeout=PATIENCE)
 
-    assert [messages[-1].header.frame_id for messages in shown.values()] == 5 * [world]
+    frames = {name: messages[-1].header.frame_id for name, messages in shown.items()}
+    assert frames == {name: "map" if "optimized" in name else world for name in shown}
+    parents = {
+        message.transforms[0].child_frame_id: message.transforms[0].header.frame_id for message in transforms
+    }
+    assert parents == {"odom": "map", "base_link": "odom"}
+    transforms = [message for message in transforms if message.transforms[0].child_frame_id != "odom"]
     odometry = {header_stamp(message): message for message in shown["trn_nav/odometry"]}
     assert np.median(np.diff(list(odometry))) <= 5_000_001  # the IMU's 200 Hz
     (link,) = transforms[len(transforms) // 2].transforms
@@ -129,7 +203,7 @@ def test_rviz_is_served_and_an_interrupted_bag_writes_nothing(tmp_path):
 
 
 def test_ctrl_c_stops_everything_cleanly():
-    with up() as process:
+    with up(*FEW_NODES) as process:
         children = nodes_once_up(process)
         os.killpg(process.pid, signal.SIGINT)
         _, errors = process.communicate(timeout=PATIENCE)
@@ -137,18 +211,18 @@ def test_ctrl_c_stops_everything_cleanly():
     assert not survivors(children)
 
 
-def test_a_node_that_dies_stops_the_others():
-    with up() as process:
+def test_an_estimator_that_dies_stops_the_others():
+    with up(*FEW_NODES) as process:
         children = nodes_once_up(process)
-        next(child for child in children if "registration" in child.cmdline()).kill()
+        next(child for child in children if "planar" in child.cmdline()).kill()
         _, errors = process.communicate(timeout=PATIENCE)
     assert process.returncode == 2
-    assert errors == "Error: The node registration was ended by signal 9, so the others were stopped.\n"
+    assert errors == "Error: The node planar was ended by signal 9, so the others were stopped.\n"
     assert not survivors(children)
 
 
 def test_no_node_outlives_a_killed_up():
-    with up() as process:
+    with up(*FEW_NODES) as process:
         children = nodes_once_up(process)
         process.kill()
         process.communicate(timeout=PATIENCE)  # The nodes hold its pipes until they exit.

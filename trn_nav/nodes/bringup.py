@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -18,7 +19,7 @@ from trn_nav.nodes.environment import private_domain, transport_settings
 from trn_nav.nodes.graph import ESTIMATORS, config_file, node_names, world_frame
 from trn_nav.nodes.links import Links
 from trn_nav.nodes.playback import Playback
-from trn_nav.nodes.pose_graph import DRAFT
+from trn_nav.nodes.pose_graph import DRAFT, TO_CORRECT
 from trn_nav.nodes.processes import NodeProcesses
 from trn_nav.nodes.runtime import Runtime
 from trn_nav.nodes.topics import sensor_topic
@@ -33,9 +34,11 @@ class _SharedRecorder(Recorder):
     def draft(self) -> Path:
         return self._folder.draft.absolute()
 
-    def flush(self) -> None:
+    def share_trajectory(self) -> None:
+        """The last run's, for the pose graph to correct."""
         with self._writing():
             self._tum.flush()
+            shutil.copyfile(self._last_run(), self._folder.draft / TO_CORRECT)
 
 
 def bring_up(
@@ -84,7 +87,7 @@ def bring_up(
             conductor.finish()
             tally = conductor.tally(playback.tally if playback else Tally(), processes.deaths.keys())
             if recorder:
-                recorder.flush()
+                recorder.share_trajectory()
                 conductor.write_graph()
         processes.stop()
 

@@ -16,6 +16,7 @@ from trn_nav.records import SECOND, Keyframe, NavState
 from trn_nav.reports.graph_files import save_graph, write_graph_files
 
 FOLDER, DRAFT = "graph_folder", "_draft"  # its own parameters: for the user's service, and for `up --out`
+TO_CORRECT = "to_correct.tum"  # in that draft
 _LEAD = 0.2  # seconds by which map -> odom is stamped ahead of the odometry, so that no look-up has to wait
 
 
@@ -59,6 +60,4 @@ class PoseGraphNode(StageNode):
 
     def _write_draft(self) -> str:
         draft, stage = Path(str(self.get_parameter(DRAFT).value)), self.stage.stage
-        return " ".join(
-            write_graph_files(stage, draft, draft / "trajectory.tum") if stage.graph.chain else ()
-        )
+        return " ".join(write_graph_files(stage, draft, draft / TO_CORRECT) if stage.graph.chain else ())

@@ -5,12 +5,13 @@ from enum import IntEnum
 import numpy as np
 
 from trn_nav.config.schema import Config
+from trn_nav.pipeline.aids import AIDS
 from trn_nav.records import SECOND, NavState, Update
 from trn_nav.tally import Tally
 
 RECENT = 3 * SECOND // 2  # a sensor that has not been fused for longer is missing
 COAST = 5 * SECOND  # with nothing fused for longer, the estimate is lost
-_OCCASIONAL = ("landmarks", "map", "drag")  # missed only until they are first fused
+_SOURCES = {aid.source for aid in AIDS.values()}
 _SENSOR = {"doppler": "points"}  # a radar's clouds serve by their Doppler alone
 
 
@@ -28,13 +29,14 @@ class Health:
         self._tally = tally
         mekf = config.estimator == "mekf"
         expected = {
-            "points": mekf and config.registration.enabled,
+            "points": mekf and config.registration.enabled and not config.rendezvous.altitude,
             "map": mekf and config.map.path,
             "landmarks": config.landmarks.path and config.estimator != "planar",
             **{name: mekf and getattr(config.topics, name) for name in ("beams", "odometry", "altimeter")},
             "laser": config.topics.laser and config.estimator != "variational",
         }
         self._expected = {sensor for sensor, wanted in expected.items() if wanted}
+        self._occasional = {"landmarks", "map"} if mekf else set()  # missed only until they are first fused
         self._counts = {source: counts["fused"] for source, counts in tally.counts.items()}
         self._fused: dict[str, int] = {}  # when each source last was
         self._first: int | None = None
@@ -50,7 +52,7 @@ class Health:
             return
         self._state, self._first = record, record.stamp if self._first is None else self._first
         for source, counts in self._tally.counts.items():  # for an estimator that gives no Updates
-            if source != "imu" and (counts["fused"] or counts["rejected"] or source in self._tally.reasons):
+            if source in _SOURCES and (counts["fused"] or counts["rejected"] or counts["dropped"]):
                 self._expected.add(_SENSOR.get(source, source))
                 if counts["fused"] > self._counts.get(source, 0):
                     self._counts[source], self._fused[source] = counts["fused"], record.stamp
@@ -69,7 +71,7 @@ class Health:
         if not self._fused:
             return State.INITIALISING, "Nothing has been fused yet."
         recent = {source for source, stamp in self._fused.items() if state.stamp - stamp <= RECENT}
-        served = {_SENSOR.get(source, source) for source in recent} | self._fused.keys() & _OCCASIONAL
+        served = {_SENSOR.get(source, source) for source in recent} | (self._fused.keys() & self._occasional)
         if missing := self._expected - served if recent else self._expected:
             return State.DEGRADED, f"Not being fused: {', '.join(sorted(missing))}."
         if self._partly_blind and recent == {"points"}:
