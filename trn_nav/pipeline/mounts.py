@@ -27,7 +27,7 @@ class Mounts:
         return self._found[name, frame]
 
     def _in_body(self, name: str, frame: str, imu: ImuSample) -> Pose:
-        if given := getattr(self._config.mounts, name):
+        if given := getattr(self._config.mounts, name, None):
             return Pose.from_vector(given)
         if in_body := self._tree.find(imu.body_frame, frame):
             return in_body
