@@ -12,12 +12,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import typer
 from sample_messages import START, Messages
 
+from trn_nav.cli.terminal import interruptible
 from trn_nav.config.loading import load_config
 from trn_nav.replay import replay
 from trn_nav.reports.history import STATE_COLUMNS
-from trn_nav.reports.recorder import FILES
+from trn_nav.reports.recorder import FILES, OPTIONAL_FILES
 
 MAKE = Messages()
 COMMAND = [sys.executable, "-m", "trn_nav"]
@@ -98,11 +100,11 @@ def test_a_replay_on_a_terminal_shows_progress_and_writes_everything(bags, tmp_p
         assert words in shown
     assert b"Compiling" not in shown
     written = contents(tmp_path / "new" / "out")
-    assert sorted(written) == sorted(FILES)
+    assert sorted(written) == sorted([*FILES, "graph.g2o"])
     assert all(written[name] == contents(bags / "result")[name] for name in FILES[:3])
     summary = json.loads(written["summary.json"])
     assert summary["errors"]["position_rms"] < 0.05
-    assert summary["timings"]["stage_seconds"].keys() == {"decoding", "imu", "registration", "filter"}
+    assert summary["timings"]["stage_seconds"].keys() >= {"decoding", "imu", "registration", "filter"}
 
 
 def test_truth_changes_no_estimate(bags, tmp_path):
@@ -114,7 +116,7 @@ def test_truth_changes_no_estimate(bags, tmp_path):
     ("arguments", "words"),
     [
         ("missing", "There is no bag at missing"),
-        ("empty.mcap", "Cannot read the bag empty.mcap"),
+        ("empty.mcap", "empty.mcap is empty"),
         ("no_imu", "no IMU messages"),
         ("no_clouds", "/imu  sensor_msgs/msg/Imu  300 messages"),
         ("odd_name", r"/[red]\x1b[2J"),
@@ -133,11 +135,12 @@ def test_unusable_input_gets_one_plain_message_and_costs_nothing(bags, tmp_path,
     assert contents(tmp_path) == earlier
 
 
-def test_a_disk_that_fills_up_keeps_the_earlier_result(bags, tmp_path, earlier):
+@pytest.mark.parametrize(("size", "flags"), [(4096, []), (1_500_000, ["--mcap"])])
+def test_a_disk_that_fills_up_keeps_the_earlier_result(bags, tmp_path, earlier, size, flags):
     def limit_file_size():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))
 
-    result = run("replay", bags / "good", "--out", tmp_path, preexec_fn=limit_file_size)
+    result = run("replay", bags / "good", "--out", tmp_path, *flags, preexec_fn=limit_file_size)
     assert result.returncode == 2
     assert result.stderr.startswith("Error: Cannot write the results") and result.stderr.count("\n") == 1
     assert contents(tmp_path) == earlier
@@ -153,6 +156,23 @@ def test_an_interrupt_keeps_the_earlier_result(bags, tmp_path, earlier, number):
         assert process.stderr.read() == f"Interrupted. Nothing was written to {tmp_path}.\n"
     assert process.returncode == 130
     assert contents(tmp_path) == earlier
+
+
+def test_an_interrupt_that_comes_after_the_result_says_so(tmp_path, capsys):
+    with pytest.raises(typer.Exit), interruptible(tmp_path / "summary.json"):
+        (tmp_path / "summary.json").touch()
+        raise KeyboardInterrupt
+    assert capsys.readouterr().err == f"Interrupted. The whole result is in {tmp_path}.\n"
+
+
+def test_a_topic_and_a_frame_named_like_markup_stay_text(tmp_path):
+    rows = [(f"{topic}<script>", at, msg) for topic, at, msg in at_rest(2) if topic in ("/imu", "/points")]
+    for _, _, message in rows:
+        message.header.frame_id = "<script>"
+    MAKE.write(tmp_path / "bag", rows)
+    replay(tmp_path / "bag", tmp_path, load_config(None, ["topics.imu=/imu<script>"]))
+    page = (tmp_path / "report.html").read_text()
+    assert "<script" not in page and "/imu&lt;script&gt;" in page and "&#x27;&lt;script&gt;&#x27;" in page
 
 
 def test_help_imports_nothing_heavy():
@@ -182,5 +202,10 @@ def test_the_manual_names_every_field(bags):
         summary["errors"],
         summary["updates"]["points"],
     )
-    names = [*FILES, *STATE_COLUMNS.split(","), *(name for group in groups for name in group)]
+    names = [
+        *FILES,
+        *OPTIONAL_FILES,
+        *STATE_COLUMNS.split(","),
+        *(name for group in groups for name in group),
+    ]
     assert [name for name in names if not re.search(rf"[`.,]{name}[`,]", page)] == []

@@ -1,6 +1,7 @@
 import errno
 import json
 import re
+from dataclasses import replace
 from html import escape
 from html.parser import HTMLParser
 from pathlib import Path
@@ -10,12 +11,15 @@ import pytest
 from sample_messages import START
 from scipy.spatial.transform import Rotation
 
+from trn_nav.backend.chain import Edge
+from trn_nav.backend.stage import PoseGraphStage
 from trn_nav.bags.truth import Truth
 from trn_nav.config.loading import load_config
 from trn_nav.errors import InputError
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import about_z, exp
-from trn_nav.records import Keyframe, NavState, RegisteredScan, Update
+from trn_nav.records import Keyframe, NavState, RegisteredScan, Registration, Update
+from trn_nav.reports.blind import blindness
 from trn_nav.reports.chart import Chart
 from trn_nav.reports.recorder import FILES, Recorder
 from trn_nav.reports.scoring import aligned_rms
@@ -49,11 +53,11 @@ def flight(error=(0,) * 6, truth_frame=None, truth_times=None, source="points", 
             yield RegisteredScan(stamp, "lidar", pose, 5 * np.eye(3), True)
 
 
-def record(out, records, *overrides, tally=None, source="run"):
-    with Recorder(out, load_config(None, overrides), source) as recorder:
+def record(out, records, *overrides, tally=None, source="run", graph=None, mcap=False):
+    with Recorder(out, load_config(None, overrides), source, mcap) as recorder:
         for item in records:
             recorder.add(item)
-        return recorder.finish(tally or Tally())
+        return recorder.finish(tally or Tally(), graph)
 
 
 def contents(folder):
@@ -128,6 +132,104 @@ def test_the_verdict(tmp_path, fused, error, dof, level, words):
     assert found.level == level
     assert words in found.text
     assert found.text in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("source", "reason", "aid", "level"),
+    [
+        ("loops", "no single fit", "points", "good"),
+        ("odometry", "thinned to 50 Hz", "points", "good"),
+        ("odometry", "no valid pose", "points", "doubtful"),
+        ("points", "too few points", "doppler", "good"),
+        ("points", "too few points", "points", "doubtful"),
+        ("map", "flat", "points", "doubtful"),
+    ],
+)
+def test_only_data_that_was_needed_counts_as_lost(tmp_path, source, reason, aid, level):
+    tally = Tally()
+    tally.count(source, "read")
+    tally.count(source, "dropped", reason)
+    assert verdict(record(tmp_path, flight(source=aid, dofs=lambda n: 6), tally=tally)).level == level
+
+
+def test_a_position_that_is_honestly_unknown_is_remarked_on(tmp_path):
+    summary = record(tmp_path, flight(dofs=lambda n: 6))
+    summary["trajectory"]["final_position_sigma"] = [100, 103, 0.01]
+    level, text = verdict(summary)
+    assert level == "doubtful" and text.endswith("known only to 103 m along x and y.")
+
+
+def seeing_all_but(*motions):
+    unseen = np.linalg.qr(np.array(motions, float).reshape(-1, 6).T)[0]
+    seen = np.eye(6) - unseen @ unseen.T
+    return seen @ np.diag([1e4, 2e4, 3e4, 1e6, 2e6, 3e6]) @ seen
+
+
+X, Y, Z, ROLL, PITCH, YAW = np.eye(6)
+
+
+@pytest.mark.parametrize(
+    ("motions", "heading", "names"),
+    [
+        ([], 0, []),
+        ([X], 0, ["translation along x"]),
+        ([X], np.pi / 2, ["translation along y"]),
+        ([X], 0.8, ["translation along a level line"]),
+        ([X + Z], 0, ["translation along a sloping line"]),
+        ([X, Y, YAW], 0.8, ["translation along x and y", "rotation about z"]),
+        ([X, ROLL + 2 * Y], 0, ["translation along x", "rotation about x"]),
+        ([Y, Z, ROLL], 0.8, ["translation along an upright plane's axes", "rotation about a level line"]),
+        ([ROLL, PITCH, YAW], 0, ["rotation about any axis"]),
+    ],
+)
+def test_blind_directions_are_named_in_the_worlds_axes(motions, heading, names):
+    found = blindness(seeing_all_but(*motions), about_z(float(heading)))
+    assert found.names == names and found.shares.sum() == pytest.approx(len(motions))
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_verdict_and_the_report_name_what_the_scans_could_not_see(tmp_path, order):
+    records, in_map, zero = list(flight(dofs=lambda n: 6)), Pose(about_z(0.3), np.ones(3)), np.zeros((6, 6))
+    for n in range(41):
+        stamp, information = START + 1 + n * 10**8, seeing_all_but(*[X] * (n > 10)) * (n > 0)
+        fit = Registration(stamp, "lidar", START + 1, in_map, information, False, in_map, zero, zero, False)
+        scan = RegisteredScan(stamp, "lidar", Pose(about_z(0.3 + np.pi / 2), np.zeros(3)), np.eye(3), False)
+        records += [fit, scan][::order]
+    summary = record(tmp_path, records)
+    assert summary["blind_directions"] == {"translation along y": 0.75}
+    assert "hid translation along y from 75% of scans" in verdict(summary).text
+    assert "<td>translation along y</td>" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("jump", [0, 10**15])
+def test_each_run_is_scored_against_its_own_truth_and_the_map_is_the_last_ones(tmp_path, jump):
+    second = flight(error=(0, 0, 0, 0, 0, 1), truth_frame=Pose(about_z(1.0), np.full(3, 50.0)))
+    second = [replace(item, stamp=item.stamp + jump) for item in second]
+    second.sort(key=lambda item: not isinstance(item, RegisteredScan))  # Scans come before their states.
+    record(tmp_path / "alone", second)
+    summary = record(tmp_path, [*flight(), *second])
+    path, errors = summary["trajectory"], summary["errors"]
+    assert (path["restarts"], path["keyframes"], errors["states"]) == (1, 10, 200)
+    assert [path["duration"], path["length"]] == pytest.approx([9.95, 9.9 * 101**0.5], rel=1e-3)
+    assert errors["aligned_rms"] < 2e-4 and errors["attitude_rms"] < 2e-4
+    assert (tmp_path / "map.ply").read_bytes() == (tmp_path / "alone" / "map.ply").read_bytes()
+    assert "last of 2 runs" in (tmp_path / "report.html").read_text()
+
+
+def test_a_loop_is_drawn_and_corrects_the_last_run_alone(tmp_path):
+    graph, poses = PoseGraphStage(load_config(), Tally()), [helix(t)[0] for t in np.arange(5.0)]
+    for n, pose in enumerate(poses):
+        edge = poses[n - 1].inverse() @ pose
+        graph.process(Keyframe(START + n * 10**9, n, pose, (n + 1) * np.eye(6), edge, 1e-2 * np.eye(6)))
+    assert graph.graph.add_loop(Edge(0, 4, (poses[0].inverse() @ poses[4]).plus(0.2 * X), 1e4 * np.eye(6)))
+    summary = record(tmp_path, [*flight(), *flight()], graph=graph, mcap=True)
+    assert summary["pose_graph"]["loops"] == 1 and 1e-3 < summary["pose_graph"]["aligned_rms"] < 0.2
+    assert len(np.loadtxt(tmp_path / "trajectory_optimized.tum")) == 100
+    page = (tmp_path / "report.html").read_text()
+    assert page.count('<polyline class="loop"') == page.count('<polyline class="corrected"') == 2
+    assert b"/trn_nav/optimized_path" in (tmp_path / "output.mcap").read_bytes()
+    record(tmp_path, flight())
+    assert sorted(contents(tmp_path)) == sorted(FILES)
 
 
 def test_the_report_is_self_contained_and_outside_text_stays_text(tmp_path):

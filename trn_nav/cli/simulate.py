@@ -13,7 +13,7 @@ ScenarioArgument = Annotated[
     str,
     typer.Argument(
         help="descent, plain, tunnel, tunnel_traffic, velocimeter, lander, handheld, handheld_moving, drive, "
-        "multirotor, returning, beacons or beacons_sparse."
+        "multirotor, returning, rendezvous, beacons or beacons_sparse."
     ),
 ]
 

@@ -61,7 +61,7 @@ class BlindDirections:
             if len(self._waiting) > 8:
                 del self._waiting[next(iter(self._waiting))]
             return None
-        if fit.keyframe and not fit.information.any() and fit.stamp == fit.map_id:
+        if fit.stamp == fit.map_id:
             return None
         shares, names = blindness(fit.information, scan.pose.R @ fit.inserted_pose.R.T)
         self._names.update(names)

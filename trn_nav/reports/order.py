@@ -1,5 +1,6 @@
 """Puts a pipeline's outputs in step with its states, and finds where the estimate began again."""
 
+from itertools import takewhile
 from typing import Any
 
 from trn_nav.pipeline.restart import JUMP, Restart
@@ -10,12 +11,12 @@ _MOST_HELD = 20_000
 
 
 class InStep:
-    """Scans come as they are registered, and states only `buffer` seconds later. So where the clock jumps,
-    two runs overlap. This holds each record until a state has reached its stamp, and parts runs by a Restart.
+    """Scans come as they are registered, and states only once they have settled. So a new run's first scans
+    come before its first state. This holds each record until a state has reached its stamp, and parts the
+    runs by a Restart.
     """
 
-    def __init__(self, buffer: float) -> None:
-        self._lead = round(buffer * SECOND) + JUMP
+    def __init__(self) -> None:
         self._held: list[Any] = []
         self._newest: int | None = None
 
@@ -25,16 +26,15 @@ class InStep:
             return [self._held.pop(0)] if len(self._held) > _MOST_HELD else []
         before, now, ready = self._newest, record.stamp, []
         if before is not None and not 0 <= now - before < _LONGEST_GAP:
-            ready = [*self._release(now - JUMP, now + self._lead), Restart(now, before)]
-        self._newest = now
-        return [*ready, record, *self._release(now, now + _LONGEST_GAP)]
+            ready = list(takewhile(lambda held: abs(held.stamp - before) <= JUMP, self._held))
+            del self._held[: len(ready)]
+            ready.append(Restart(now, before))
+        self._newest, waiting, self._held = now, self._held, []
+        ready.append(record)
+        for held in waiting:
+            (self._held if 0 < held.stamp - now < _LONGEST_GAP else ready).append(held)
+        return ready
 
     def finish(self) -> list[Any]:
-        return self._release(0, 0)
-
-    def _release(self, after: int, until: int) -> list[Any]:
-        """All but those between these stamps."""
-        held, self._held, ready = self._held, [], []
-        for record in held:
-            (self._held if after < record.stamp <= until else ready).append(record)
-        return ready
+        held, self._held = self._held, []
+        return held

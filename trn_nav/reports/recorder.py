@@ -46,7 +46,7 @@ class Recorder:
         self._out, self._config, self._source = Path(out), config, source
         self._started: float | None = None
         self._lost = 0
-        self._order, self._blind = InStep(config.filter.buffer), BlindDirections()
+        self._order, self._blind = InStep(), BlindDirections()
         self._shift = 0  # from this run's clock to one that never jumps
         self._run_begins = 0  # in the trajectory's file
         with self._writing(), ExitStack() as stack:
@@ -97,7 +97,7 @@ class Recorder:
             wall = perf_counter() - self._started
             if graph is not None and len(graph.graph.chain):
                 write_graph_files(graph, draft, self._last_run())
-            scene = Scene(self._map.points(), of_last, read_correction(draft))
+            scene = Scene(self._map.points(), of_last, read_correction(draft, graph))
             write_ply(draft / "map.ply", scene.points)
             if self._bag:
                 self._bag.finish(scene.correction, graph)

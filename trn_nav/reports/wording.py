@@ -10,6 +10,9 @@ import numpy as np
 ENOUGH = 0.9  # of an input that is fused, and of states within 3 sigma on an axis
 LONG_COAST = 2.0  # s
 FULL_DOF = {"points": 6}  # of the sources that a scene can partly blind
+VAGUE = 0.05  # of the path's length: a larger sigma of position is remarked on, if it is over a metre
+# Data that is dropped for these reasons was not needed, or had nothing to tell.
+_SPARE = ("thinned to 50 Hz", "within a second of the last", "enough at this keyframe", "no marker in view")
 
 
 class Verdict(NamedTuple):
@@ -25,32 +28,56 @@ def figure(value: float) -> str:
 
 
 def verdict(summary: dict[str, Any]) -> Verdict:
-    if summary["trajectory"]["final_position_sigma"] is None:
-        return Verdict("doubtful", "This estimator has no covariance, so it cannot say how sure it is.")
-    if all(updates["nis_per_dof"] is None for updates in summary["updates"].values()):
+    path, errors = summary["trajectory"], summary["errors"]
+    if path["final_position_sigma"] is None:
+        end = f" It ended {figure(errors['position_final'])} m from the truth." if errors else ""
+        return Verdict("doubtful", f"This estimator has no covariance, so it cannot say how sure it is.{end}")
+    aids = {name for name, updates in summary["updates"].items() if updates["nis_per_dof"] is not None}
+    if not aids:
         return Verdict("bad", "Dead reckoning only: nothing but the IMU was fused.")
-    within = summary["errors"]["within_3_sigma"] if summary["errors"] else {}
+    within = errors["within_3_sigma"] if errors else {}
     if outside := [axis for axis, share in within.items() if share < ENOUGH]:
         return Verdict("bad", f"Overconfident: the error often leaves 3 sigma on {', '.join(outside)}.")
     for name, counts in summary["inputs"].items():
-        if counts["rejected"] + counts["dropped"] > (1 - ENOUGH) * counts["read"]:
+        if _lost(name, counts, aids) > (1 - ENOUGH) * counts["read"]:
             return Verdict(
                 "doubtful", f"Degraded: {counts['fused']:,} of {counts['read']:,} {name} messages fused."
             )
-    if (coast := summary["trajectory"]["longest_coast"]) > LONG_COAST:
-        return Verdict("doubtful", f"Degraded: coasted on the IMU alone for {figure(coast)} s.")
-    text = (
-        "Tracked, with errors inside their bounds." if within else "Tracked, with no truth to check against."
-    )
-    remarks = [" See the warnings."] if summary["warnings"] else []
-    for name, updates in summary["updates"].items():
-        if name in FULL_DOF:
-            seen = updates["by_dof"].get(str(FULL_DOF[name]), 0) / sum(updates["by_dof"].values())
+    if path["longest_coast"] > LONG_COAST:
+        return Verdict(
+            "doubtful", f"Degraded: coasted on the IMU alone for {figure(path['longest_coast'])} s."
+        )
+    blind, vague = _blind_remark(summary), _vague_remark(path)
+    text = "Tracked, with " + ("errors inside their bounds." if within else "no truth to check against.")
+    doubtful = vague or summary["warnings"] or (blind and aids <= FULL_DOF.keys())
+    text += blind + vague + (" See the warnings." if summary["warnings"] else "")
+    return Verdict("doubtful" if doubtful else "good", text)
+
+
+def _lost(name: str, counts: dict[str, Any], aids: set[str]) -> int:
+    """Loops and fixes on a map are tries, most of which may fail. A radar's clouds serve by Doppler alone."""
+    if name == "loops" or (name == "map" and counts["fused"]):
+        return 0
+    spare = (*_SPARE, "too few points") if name == "points" and "doppler" in aids else _SPARE
+    return counts["rejected"] + counts["dropped"] - sum(counts["reasons"].get(reason, 0) for reason in spare)
+
+
+def _blind_remark(summary: dict[str, Any]) -> str:
+    named = [(name, share) for name, share in summary["blind_directions"].items() if share > 1 - ENOUGH]
+    if named:
+        return f" The scene hid {'; '.join(f'{name} from {share:.0%} of scans' for name, share in named)}."
+    for name, full in FULL_DOF.items():
+        if by_dof := summary["updates"].get(name, {}).get("by_dof"):
+            seen = by_dof.get(str(full), 0) / sum(by_dof.values())
             if seen < ENOUGH:
-                remarks.insert(
-                    0, f" The scene hid some directions from {1 - seen:.0%} of the {name} updates."
-                )
-    return Verdict("doubtful" if remarks else "good", text + "".join(remarks))
+                return f" The scene hid some directions from {1 - seen:.0%} of the {name} updates."
+    return ""
+
+
+def _vague_remark(path: dict[str, Any]) -> str:
+    sigmas, least = path["final_position_sigma"], max(VAGUE * path["length"], 1.0)
+    axes = " and ".join(axis for axis, sigma in zip("xyz", sigmas, strict=True) if sigma > least)
+    return f" Position is known only to {figure(max(sigmas))} m along {axes}." if axes else ""
 
 
 def reasons(counts: dict[str, Any]) -> str:
@@ -93,7 +120,7 @@ def closing_lines(summary: dict[str, Any], out: str | Path) -> list[str]:
     if graph := summary["pose_graph"]:
         error = graph["aligned_rms"]
         off = "" if error is None else f", {figure(error)} m RMS after rigid alignment"
-        lines.append(f"corrected path: {graph['loops']:,} loops closed{off}")
+        lines.append(f"corrected path: {graph['loops']:,} loop(s) closed{off}")
     for key, value, sigma in calibrated(summary["calibration"]):
         lines.append(f"calibrated: {key}={value}, with sigma {sigma}")
     lines += [f"warning: {warning}" for warning in summary["warnings"]]
