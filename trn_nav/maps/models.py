@@ -63,6 +63,12 @@ class Mesh(_Model):
         ones = np.ones(len(points))
         return Contact(distance, self._normals[facets], self._noise * ones, self._slope * ones)
 
+    def cast(self, origin: Array, directions: Array) -> tuple[Array, Array]:
+        """How far each unit ray goes, and the normal where it lands. One that misses goes to infinity."""
+        rays = np.hstack(np.broadcast_arrays(origin - self._centre, directions)).astype(np.float32)
+        hits = self._scene.cast_rays(rays, nthreads=1)
+        return hits["t_hit"].numpy().astype(float), hits["primitive_normals"].numpy().astype(float)
+
     def samples(self) -> Array:
         return self._samples
 
