@@ -73,6 +73,11 @@ def test_tracking_resumes_where_icp_from_its_last_pose_is_lost(fault):
     assert errors[0] < 0.02 and min(errors[1:]) > 1.0
 
 
+@pytest.mark.parametrize("seed", [12, 28, 37])
+def test_a_start_that_puts_returns_behind_a_solar_wing_loses_no_scan(seed):
+    assert bench.fly(replace(rendezvous(seed), duration=2.0)).tally.counts["map"]["fused"] == 4
+
+
 def test_a_start_that_is_metres_off_is_found_by_search():
     wide = {"initial.position_sigma": 2.0, "initial.orientation_sigma": 0.05}
     flown = bench.fly(replace(rendezvous(1), duration=10.0), wide)

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from trn_nav.frontends.localisation.faults import Fault
 from trn_nav.frontends.localisation.fitting import Fit
 from trn_nav.frontends.localisation.stage import MapLocaliser
 from trn_nav.frontends.localisation.uncertainty import Errors
@@ -28,6 +29,15 @@ _SMEAR = 0.2  # of the prediction's doubt: how far a wrong velocity shears a swe
 
 
 class TargetLocaliser(MapLocaliser):
+    def _follow(self, scan: RegisteredScan, view: View, correction: Pose | None) -> MapFix | Fault:
+        """A seed that is too deep puts returns on the backs of thin parts. So a second try starts nearer."""
+        outcome = super()._follow(scan, view, correction)
+        if outcome is not Fault.MISFIT or correction is not None:
+            return outcome
+        towards = view.sensor.p / max(float(np.linalg.norm(view.sensor.p)), 1e-9)
+        nearer = Pose(view.pose.R, view.pose.p + 2.0 * view.doubt(view.covariance) * towards)
+        return super()._follow(scan, replace(view, pose=nearer), None)
+
     def _fix(self, scan: RegisteredScan, view: View, found: Fit, errors: Errors, searched: bool) -> MapFix:
         if isinstance(self._surface, Mesh) and (refined := along_rays(self._surface, view, found)):
             found, errors = replace(found, pose=refined[0]), errors._replace(root=refined[1])
