@@ -54,9 +54,12 @@ def test_no_edge_is_lost_however_long_the_node_is_away_and_a_fix_moves_odom(tmp_
         fly(range(10, MANY))
         nodes.children["pose_graph"].send_signal(signal.SIGCONT)
         assert_whole(MANY)
+        segment, _ = nodes.segments["pose_graph"]
+        assert segment.exists()
         nodes.children["pose_graph"].kill()
         fly([MANY])
         assert_whole(MANY + 1)
+        assert not segment.exists()
 
         transforms, send_state = probe.collect(TFMessage, "tf"), links.record_sender(NavState)
         fixes, fix = (

@@ -97,6 +97,18 @@ def test_a_restart_may_come_before_the_old_runs_end_or_after_the_new_ones_start(
     assert stamps[: seam - 1] == stamps[seam : 2 * seam - 1]
 
 
+@pytest.mark.parametrize("past", ["a reset", "none"])
+def test_a_restart_that_is_heard_late_does_not_take_the_new_run_for_the_old(past):
+    ingest = STAGES[0].build(Config(), Tally())
+    samples = [sample for reading in readings(range(500)) for sample in ingest.process(reading)]
+    end, stage = samples[-1].stamp, Restartable(Navigator, Config(), Tally())
+    before = [*samples, Restart(end, end)] if past == "a reset" else []
+    for record in [*before, *samples[:150], Restart(START, end), *samples[150:]]:
+        stage.process(record)
+    stamps = [state.stamp for state in stage.finish() if type(state) is NavState]
+    assert stamps[-1] == end
+
+
 def test_a_restart_can_name_the_new_start():
     stage = Restartable(Navigator, Config(), Tally())
     stage.process(Restart(0, 0, Initial(position=(1.0, 2.0, 3.0)).model_dump_json(exclude_unset=True)))

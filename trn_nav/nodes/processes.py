@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import ctypes
 import os
+import re
 import signal
 import subprocess
 import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
 
 from trn_nav.errors import InputError
 
@@ -28,6 +31,15 @@ def stop_with_parent() -> None:
             sys.exit(0)
 
 
+def _shared_memory(pid: int) -> list[Path]:
+    """A process's own Fast DDS segment, and the lock file by which it holds it; none until it has one."""
+    with suppress(OSError):
+        for descriptor in Path(f"/proc/{pid}/fd").iterdir():
+            if lock := re.fullmatch(r"(/dev/shm/fast(?:dds|rtps)_[0-9a-f]+)_el", os.readlink(descriptor)):
+                return [Path(lock[1]), Path(lock[0])]
+    return []
+
+
 class NodeProcesses:
     """Use it from the main thread. `check` starts a dead node again and says so, unless it is `vital`."""
 
@@ -40,6 +52,7 @@ class NodeProcesses:
     ) -> None:
         self._names, self._arguments, self._vital, self._say = list(names), ros_arguments, vital, say
         self.children: dict[str, subprocess.Popen[bytes]] = {}
+        self.segments: dict[str, list[Path]] = {}  # which a killed node would leave behind, at 64 MiB each
         self.deaths: defaultdict[str, list[float]] = defaultdict(list)
 
     def __enter__(self) -> NodeProcesses:
@@ -53,7 +66,10 @@ class NodeProcesses:
     def check(self) -> None:
         for name, child in self.children.items():
             if (status := child.poll()) is None:
+                self.segments[name] = self.segments.get(name) or _shared_memory(child.pid)
                 continue
+            for path in self.segments.pop(name, ()):
+                path.unlink(missing_ok=True)
             how = f"was ended by signal {-status}" if status < 0 else f"exited with status {status}"
             now = time.monotonic()
             self.deaths[name].append(now)

@@ -111,7 +111,9 @@ class _Stream:
 
     def restart(self, restart: Restart) -> list[Any]:
         """Returns the new run's records that have come early."""
-        if self._last and not self._held:
+        if restart.stamp == restart.until:  # A user's reset leaves the clock alone.
+            return []
+        if self._last and not self._held and 2 * min(self._last) > restart.stamp + restart.until:
             self._stale = range(max(*self._last, restart.stamp + JUMP) + 1, restart.until + JUMP)
         self._last = []
         return self.release()
