@@ -6,6 +6,7 @@ import socket
 import sys
 from functools import partial
 
+import psutil
 import pytest
 from distributed import LocalCluster
 
@@ -31,6 +32,9 @@ def local_cluster(workers):
 @pytest.fixture(scope="module")
 def address():
     with local_cluster(2) as running:
+        processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
+        sockets = [each for process in processes for each in process.net_connections("tcp")]
+        assert {each.laddr.ip for each in sockets if each.status == "LISTEN"} == {"127.0.0.1"}
         yield running.scheduler_address
 
 
@@ -72,6 +76,16 @@ def test_a_cluster_with_no_worker_is_not_awaited_for_ever(monkeypatch):
     monkeypatch.setattr(cluster, "_NO_WORKER", 1)
     with local_cluster(0) as empty, pytest.raises(InputError, match="no worker"):
         next(cluster.map_on_cluster(abs, [1], empty.scheduler_address))
+
+
+def test_a_scheduler_that_goes_away_gets_a_plain_message(monkeypatch):
+    monkeypatch.setattr(cluster, "_AHEAD", 1)
+    monkeypatch.setattr(cluster, "_CONNECT", 2)
+    with local_cluster(1) as running:
+        results = cluster.map_on_cluster(abs, [-1, -2], running.scheduler_address)
+        assert next(results) == 1
+    with pytest.raises(InputError, match="Lost the Dask scheduler"):
+        next(results)
 
 
 def test_what_cannot_work_gets_a_plain_message(tmp_path, monkeypatch):

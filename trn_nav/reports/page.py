@@ -113,14 +113,14 @@ def _calibration(found: Summary) -> str:
 
 
 def _errors(errors: Summary, charts: list[str]) -> str:
-    note = "The start was given, so nothing is aligned."
+    note = "The world's frame was given, so nothing is aligned."
     if errors["frame"] == "anchored":
         note = "No start was given, so truth is matched in heading and position at the first state."
     velocity = "" if errors["velocity_rms"] is None else f", {figure(errors['velocity_rms'])} m/s"
     note += f" RMS: {figure(errors['position_rms'])} m, {figure(math.degrees(errors['attitude_rms']))} deg"
     within = errors["within_3_sigma"]
     figures = table(["Axis", *within], [["Within 3 sigma", *(f"{share:.1%}" for share in within.values())]])
-    key = {"estimate": "estimate minus truth", "band": "3 sigma"}
+    key = {"estimate": "estimate minus truth"} | ({"band": "3 sigma"} if within else {})
     return section("Errors", f"{note}{velocity}.", grid(charts) + (figures if within else ""), key)
 
 

@@ -120,7 +120,7 @@ def closing_lines(summary: dict[str, Any], out: str | Path) -> list[str]:
     if graph := summary["pose_graph"]:
         error = graph["aligned_rms"]
         off = "" if error is None else f", {figure(error)} m RMS after rigid alignment"
-        lines.append(f"corrected path: {graph['loops']:,} loop(s) closed{off}")
+        lines.append(f"corrected path: {graph['loops']:,} loop{'s' * (graph['loops'] != 1)} closed{off}")
     for key, value, sigma in calibrated(summary["calibration"]):
         lines.append(f"calibrated: {key}={value}, with sigma {sigma}")
     lines += [f"warning: {warning}" for warning in summary["warnings"]]
