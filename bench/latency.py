@@ -17,18 +17,19 @@ from nav_msgs.msg import Odometry
 from rclpy.node import Node
 from rclpy.serialization import deserialize_message
 
+from trn_nav.bags.published import world_frame
 from trn_nav.config.loading import load_config
 from trn_nav.errors import InputError
 from trn_nav.nodes.broadcast import CLOCK, Broadcast
 from trn_nav.nodes.conductor import Conductor
 from trn_nav.nodes.convert import read_time
 from trn_nav.nodes.environment import OWN_TRANSPORT, private_domain, transport_settings
-from trn_nav.nodes.graph import node_names, world_frame
+from trn_nav.nodes.graph import node_names
 from trn_nav.nodes.links import Links
 from trn_nav.nodes.processes import NodeProcesses
 from trn_nav.nodes.runtime import Runtime
-from trn_nav.nodes.stage_node import warm_up_kernels
 from trn_nav.nodes.topics import queued
+from trn_nav.pipeline.warmup import warm_up
 from trn_nav.records import SECOND
 from trn_nav.reports.wording import input_line
 from trn_nav.simulation.flight import Flight
@@ -118,10 +119,8 @@ def fly(flight: Flight) -> Result:
         conductor.finish()
         if broadcast.slipped:
             print(f"The machine was too busy to keep the pace, and lost {broadcast.slipped:.1f} s.")
-        tally = conductor.tally(Tally())
-        return Result(
-            stopwatch.sent, stopwatch.received(), broadcast.sent["points"], cloud_bytes, tally, busy
-        )
+        tally, scans = conductor.tally(Tally()), (broadcast.sent + broadcast.refused)["points"]
+        return Result(stopwatch.sent, stopwatch.received(), scans, cloud_bytes, tally, busy)
 
 
 def percentiles(values: np.ndarray) -> str:
@@ -168,7 +167,7 @@ def main() -> int:
     try:
         with private_domain() as domain:
             os.environ.update(transport_settings({}, loopback=True), ROS_DOMAIN_ID=domain)
-            warm_up_kernels(with_laser=False)
+            warm_up()
             flight = heavy_drive(given.seconds, given.doppler)
             return 0 if report(flight, fly(flight)) else 1
     except InputError as error:

@@ -15,10 +15,10 @@ from trn_nav.bags.messages import Messages
 from trn_nav.bags.wire import TRANSFORMS
 from trn_nav.config.schema import Config
 from trn_nav.errors import InputError
-from trn_nav.frontends.inputs import INPUTS, POINT_CLOUD
 from trn_nav.nodes import topics
 from trn_nav.nodes.links import Links
 from trn_nav.nodes.playback import MOST_LAG
+from trn_nav.pipeline.inputs import INPUTS, POINT_CLOUD
 from trn_nav.simulation.flight import Flight
 from trn_nav.simulation.recording import bag_rows
 
@@ -48,6 +48,7 @@ class Broadcast:
 
     def __init__(self, flight: Flight, config: Config, links: Links) -> None:
         self.sent: Counter[str] = Counter()
+        self.refused: Counter[str] = Counter()
         self.slipped = 0.0  # seconds by which stalls of this process have held the flight back
         self._flight, self._config, self._links = flight, config, links
         self._messages = Messages(ros1=False)
@@ -96,8 +97,12 @@ class Broadcast:
             yield row
 
     def send(self, row: Row) -> None:
-        self._senders[row.topic](row.data)
-        self.sent[row.topic] += 1
+        try:
+            self._senders[row.topic](row.data)
+        except RuntimeError:  # rclpy's, when DDS finds no room for a message in time
+            self.refused[row.topic] += 1
+        else:
+            self.sent[row.topic] += 1
 
     def _ticks(self) -> Iterator[tuple[int, str, Any]]:
         for stamp in self._flight.ticks(CLOCK_RATE).tolist():

@@ -5,11 +5,12 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from trn_nav.bags.published import world_frame
 from trn_nav.config.loading import load_config
 from trn_nav.errors import InputError
 from trn_nav.nodes.broadcast import Broadcast
 from trn_nav.nodes.conductor import Conductor
-from trn_nav.nodes.graph import node_names, world_frame
+from trn_nav.nodes.graph import node_names
 from trn_nav.nodes.links import Links
 from trn_nav.nodes.parameters import ConfiguredNode
 from trn_nav.nodes.rig import SIMULATOR, SIMULATOR_PARAMETERS
@@ -43,6 +44,8 @@ def simulate(runtime: Runtime) -> None:
         time.sleep(_LINGER)
         if broadcast.slipped:
             node.get_logger().warning(f"This host was too busy, and lost {broadcast.slipped:.1f} s.")
+        for topic, count in broadcast.refused.items():
+            node.get_logger().warning(f"DDS refused {count} on {topic}. The link or this host is too slow.")
         say(f"Sent {', '.join(f'{count} on {topic}' for topic, count in sorted(broadcast.sent.items()))}.")
 
 
