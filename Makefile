@@ -49,7 +49,7 @@ $(VENV)/.packages: setup.py requirements.txt requirements-dev.txt | system
 	@touch $@
 
 # The wheels put $(VENV)/lib on the library path, so links there make the messages work with nothing sourced.
-$(VENV)/.messages: $(VENV)/.packages CMakeLists.txt package.xml msg $(wildcard msg/*.msg) $(shell find cmake -type f)
+$(VENV)/.messages: $(VENV)/.packages CMakeLists.txt package.xml msg $(wildcard msg/*.msg srv/*.srv) $(shell find cmake -type f)
 	@echo "Building the messages"
 	@venv="$$PWD/$(VENV)"; PATH="$$venv/bin:$$PATH" CMAKE_PREFIX_PATH="$$venv" AMENT_PREFIX_PATH="$$venv" MAKEFLAGS= \
 		colcon --log-base /dev/null build --paths . cmake/tf2_msgs --merge-install \
@@ -63,7 +63,7 @@ $(VENV)/.messages: $(VENV)/.packages CMakeLists.txt package.xml msg $(wildcard m
 $(VENV)/.kernels: $(VENV)/.packages $(shell grep -rlE --include='*.py' '@kernel|numba' trn_nav) | $(VENV)/.messages
 	@echo "Compiling the kernels"
 	@find trn_nav -name '*.nb[ci]' -delete
-	@$(BIN)/python -c "from trn_nav.nodes.stage_node import warm_up_kernels; warm_up_kernels()"
+	@$(BIN)/python -c "from trn_nav.pipeline.warmup import warm_up; warm_up()"
 	@touch $@
 
 $(PEERS)/.packages: bench/requirements.txt

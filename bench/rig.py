@@ -21,17 +21,18 @@ from hosts import Host, linked
 from rclpy.node import Node
 from scipy.spatial.transform import Rotation
 
+from trn_nav.bags.published import world_frame
 from trn_nav.config.loading import load_config
 from trn_nav.errors import InputError
 from trn_nav.nodes.conductor import Conductor
 from trn_nav.nodes.environment import OWN_TRANSPORT, PROFILE_VARIABLES, RANGE
-from trn_nav.nodes.graph import node_names, world_frame
+from trn_nav.nodes.graph import node_names
 from trn_nav.nodes.links import Links
 from trn_nav.nodes.rig import FLIGHT_COMPUTER, SIMULATOR, link_settings
 from trn_nav.nodes.runtime import Runtime
-from trn_nav.nodes.stage_node import warm_up_kernels
 from trn_nav.nodes.topics import latched, msg
 from trn_nav.pipeline.health import State
+from trn_nav.pipeline.warmup import warm_up
 from trn_nav.records import NavState, Update
 from trn_nav.reports.wording import input_line
 from trn_nav.simulation.scenarios import build
@@ -194,7 +195,7 @@ def main() -> int:
         signal.signal(number, signal.default_int_handler)
     try:
         with linked(SIMULATOR, FLIGHT_COMPUTER, given.loss / 100) as (ground, craft):
-            warm_up_kernels(with_laser=False)
+            warm_up()
             log = fly(ground, craft, given.partition, given.seed)
             return 0 if report(log, craft.counters()) else 1
     except InputError as error:

@@ -15,7 +15,7 @@ class GeneratedFinder:
     def find_spec(name: str, path: object = None, target: object = None) -> ModuleSpec | None:
         if name == "tf2_msgs":
             return PathFinder.find_spec(name, [GENERATED])
-        if name == "trn_nav.msg" or name.startswith("trn_nav.trn_nav_s__"):
+        if name in ("trn_nav.msg", "trn_nav.srv") or name.startswith("trn_nav.trn_nav_s__"):
             return PathFinder.find_spec(name, [os.path.join(GENERATED, "trn_nav")])
         return None
 

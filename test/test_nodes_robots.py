@@ -12,13 +12,13 @@ pytest.importorskip("trn_nav.msg")
 from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
-from nav_msgs.srv import SetMap
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rclpy.serialization import serialize_message
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import Imu, PointCloud2
 from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
+from trn_nav.srv import SetPose
 
 from trn_nav.bags.reader import Bag
 from trn_nav.config.schema import Config
@@ -209,9 +209,9 @@ def test_the_pose_is_set_by_rviz_or_the_service_and_reset(drone):
     wanted = PoseWithCovarianceStamped()
     wanted.header.frame_id, wanted.pose.pose.position.x, wanted.pose.pose.position.z = "elsewhere", 5.0, 7.0
     wanted.pose.covariance[::7] = 0.01
-    assert not drone.probe.call(SetMap, "trn_nav/set_pose", initial_pose=wanted).success
+    assert not drone.probe.call(SetPose, "trn_nav/set_pose", pose=wanted).success
     wanted.header.frame_id = "drone_odom"
-    assert drone.probe.call(SetMap, "trn_nav/set_pose", initial_pose=wanted).success
+    assert drone.probe.call(SetPose, "trn_nav/set_pose", pose=wanted).success
     drone.hover(near(5, 7))
 
     rviz = drone.probe.node.create_publisher(PoseWithCovarianceStamped, "initialpose", 1)

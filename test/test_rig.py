@@ -15,8 +15,8 @@ from rosgraph_msgs.msg import Clock
 
 from trn_nav.nodes.convert import read_pose, read_time
 from trn_nav.nodes.rig import link_settings, main
-from trn_nav.nodes.stage_node import warm_up_kernels
 from trn_nav.nodes.topics import latched, msg
+from trn_nav.pipeline.warmup import warm_up
 from trn_nav.simulation.scenarios import build
 
 
@@ -32,7 +32,7 @@ def host(*words):
 
 def test_the_flight_computer_follows_the_simulator_on_its_clock():
     flight = build("descent", 1)
-    warm_up_kernels()
+    warm_up()
     with (
         loopback(),
         probing("rig") as probe,

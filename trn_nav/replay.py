@@ -8,7 +8,6 @@ from trn_nav.bags.reader import Bag
 from trn_nav.bags.source import BagSource
 from trn_nav.bags.truth import Truth
 from trn_nav.config.schema import Config
-from trn_nav.frontends import clouds
 from trn_nav.pipeline.warmup import warm_up
 from trn_nav.pipeline.wiring import Pipeline
 from trn_nav.reports.recorder import Recorder
@@ -31,8 +30,7 @@ def replay(
         source = BagSource(recording, config)
         config = source.inputs.config
         with Recorder(out, config, str(bag), mcap) as recorder:
-            clouds.warm_up()
-            warm_up()
+            warm_up(config)
             pipeline = Pipeline(config, graph=True)
             for record in source.records(pipeline.tally):
                 for result in (record,) if isinstance(record, Truth) else pipeline.push(record):

@@ -21,6 +21,8 @@ def world_frame(config: Config) -> str:
 
 def in_odom(state: NavState) -> NavState:
     """The smooth pose. Its covariance is still that of the pose in the world, in odom's axes."""
+    if not state.odom.p.any() and state.odom.R[0, 0] == 1.0:  # as in most runs
+        return state
     odom_from_world = state.odom.inverse()
     turn = np.kron(_IDENTITY, odom_from_world.R)
     return replace(

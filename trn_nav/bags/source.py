@@ -8,8 +8,8 @@ from trn_nav.bags.reader import Bag, RawMessage
 from trn_nav.bags.topics import find_inputs
 from trn_nav.bags.truth import truth_sample
 from trn_nav.config.schema import Config
-from trn_nav.frontends.inputs import INPUTS
 from trn_nav.frontends.messages import static_transforms
+from trn_nav.pipeline.inputs import INPUTS
 from trn_nav.tally import Tally
 
 
@@ -43,7 +43,7 @@ class BagSource:
                 seconds[job] += read - start
                 job, start = "decoding", read
             record = decoders[name](msg, imu_now) if name else truth_sample(msg)
-            if name == "imu":
+            if name == "imu" and record is not None:
                 imu_now = record.stamp
             seconds[job] += perf_counter() - start
             if record is not None:

@@ -7,14 +7,14 @@ from trn_nav.bags import wire
 from trn_nav.bags.reader import Bag, Topic
 from trn_nav.config.schema import Config
 from trn_nav.errors import InputError
-from trn_nav.frontends.inputs import INPUTS, ODOMETRY
+from trn_nav.pipeline.inputs import INPUTS, ODOMETRY
 
 _WORDS = {"imu": "IMU", "points": "cloud"}
 
 
 @dataclass(frozen=True, slots=True)
 class Inputs:
-    sensors: dict[str, Topic]  # by the names of frontends.inputs
+    sensors: dict[str, Topic]  # by the names of pipeline.inputs
     static: list[Topic]  # /tf_static, in any namespace
     truth: Topic | None
     config: Config  # the given one, with the stages that this bag can feed

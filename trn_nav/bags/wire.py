@@ -15,7 +15,7 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
 from trn_nav.frontends.cloud_layout import LIVOX_POINT
-from trn_nav.frontends.inputs import BEAMS, CLOUDS, IMU, LIVOX, ODOMETRY, POINT_CLOUD, RANGE, SIGHTINGS  # noqa: F401
+from trn_nav.pipeline.inputs import BEAMS, LIVOX, RANGE, SIGHTINGS
 
 TRANSFORMS = "tf2_msgs/msg/TFMessage"
 # The fields of msg/*.msg, for where that folder is not installed. A test holds the two together.

@@ -33,10 +33,10 @@ def up(
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         from trn_nav.nodes.bringup import bring_up
-        from trn_nav.nodes.stage_node import warm_up_kernels
+        from trn_nav.pipeline.warmup import warm_up
 
         with compile_notice():
-            warm_up_kernels()  # here once, and not in every node at the same time
+            warm_up()  # here once, and not in every node at the same time
         with progress_bar("Playing" if bag else "Running") as progress:
             tally, summary = bring_up(parameters, bag, out, lambda text: say(text, error=True), progress)
     except KeyboardInterrupt:

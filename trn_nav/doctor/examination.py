@@ -14,8 +14,8 @@ from trn_nav.doctor.motion import check_motion
 from trn_nav.doctor.survey import STRETCH, STRETCHES, Survey
 from trn_nav.doctor.turns import find_steps
 from trn_nav.errors import InputError
-from trn_nav.frontends.inputs import INPUTS
 from trn_nav.frontends.messages import static_transforms
+from trn_nav.pipeline.inputs import INPUTS
 from trn_nav.records import SECOND
 
 

@@ -10,19 +10,20 @@ from typing import Any
 
 from rclpy.node import Node
 
+from trn_nav.bags.published import world_frame
 from trn_nav.bags.reader import Bag
 from trn_nav.bags.topics import find_inputs
 from trn_nav.config.schema import Config
-from trn_nav.frontends.inputs import INPUTS
 from trn_nav.nodes.conductor import GRAPH, Conductor
 from trn_nav.nodes.environment import private_domain, transport_settings
-from trn_nav.nodes.graph import ESTIMATORS, config_file, node_names, world_frame
+from trn_nav.nodes.graph import ESTIMATORS, config_file, node_names
 from trn_nav.nodes.links import Links
 from trn_nav.nodes.playback import Playback
 from trn_nav.nodes.pose_graph import DRAFT, TO_CORRECT
 from trn_nav.nodes.processes import NodeProcesses
 from trn_nav.nodes.runtime import Runtime
 from trn_nav.nodes.topics import sensor_topic
+from trn_nav.pipeline.inputs import INPUTS
 from trn_nav.pipeline.wiring import OUTPUTS
 from trn_nav.reports.recorder import Recorder
 from trn_nav.tally import Tally

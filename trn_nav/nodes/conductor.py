@@ -96,6 +96,7 @@ class Conductor:
                 total.reasons[source].update(reasons)
             for job, seconds in part["seconds"].items():
                 total.seconds[job] += seconds
+            total.calibration |= part["calibration"]
             total.warnings = part["warnings"] | total.warnings
         for name in restarted:
             total.warn(

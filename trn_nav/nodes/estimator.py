@@ -1,11 +1,11 @@
 """The node that runs an estimator: odometry at its input's rate, its health, and the ways to reset it."""
 
 import math
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 from geometry_msgs.msg import PoseWithCovarianceStamped
-from nav_msgs.srv import SetMap
 
 from trn_nav.config.schema import Initial
 from trn_nav.errors import InputError
@@ -37,7 +37,7 @@ class EstimatorNode(StageNode):
             self.outlets[Keyframe].append(self._keyframes.add)
             self.show(Keyframe, KeyframeView(self, self.world))
         self.serve("trn_nav/reset", lambda: self._restart(""))
-        self.create_service(SetMap, "trn_nav/set_pose", self._serve_pose)
+        self.create_service(import_module("trn_nav.srv").SetPose, "trn_nav/set_pose", self._serve_pose)
         self.create_subscription(PoseWithCovarianceStamped, "initialpose", self._hear_pose, queued(1))
 
     def process(self, record: Any) -> None:
@@ -65,18 +65,20 @@ class EstimatorNode(StageNode):
         self._set_pose(message)
 
     def _serve_pose(self, request: Any, response: Any) -> Any:
-        response.success = self._set_pose(request.initial_pose)
+        response.message = self._set_pose(request.pose)
+        response.success = not response.message
         return response
 
-    def _set_pose(self, message: PoseWithCovarianceStamped) -> bool:
+    def _set_pose(self, message: PoseWithCovarianceStamped) -> str:
+        """Returns why the pose was refused; empty if it was set."""
         try:
             initial = start_at(message, self.stage.stage.latest(), self.world)
         except InputError as error:
             self.tally.warn("pose refused", str(error))
             self.get_logger().error(str(error))
-            return False
+            return str(error)
         self.get_logger().info(self._restart(initial.model_dump_json(exclude_unset=True)))
-        return True
+        return ""
 
 
 def start_at(message: PoseWithCovarianceStamped, now: NavState | None, world: str) -> Initial:

@@ -20,12 +20,6 @@ def node_names(config: Config) -> list[str]:
     return [spec.name for spec in stages_for(config)]
 
 
-def world_frame(config: Config) -> str:
-    """The frame of the estimator's states. With absolute fixes they jump, which odom must not (REP 105)."""
-    placed = config.estimator != "planar" and (config.landmarks.path or config.map.path)
-    return config.frames.map if placed else config.frames.odom
-
-
 @contextmanager
 def config_file(config: Config) -> Iterator[str]:
     """A file for the nodes' `config` parameter, for as long as the block lasts."""

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 from rclpy.serialization import deserialize_message
 
 from trn_nav.config.schema import Config
-from trn_nav.frontends.inputs import INPUTS, Input
 from trn_nav.frontends.registration.stage import OVERLOAD
 from trn_nav.nodes.graph import node_names
 from trn_nav.nodes.sensors import SensorSubscription
 from trn_nav.nodes.topics import depth_of, live_types, sensor_topic
+from trn_nav.pipeline.inputs import INPUTS, Input
 from trn_nav.records import SECOND, Scan
 from trn_nav.tally import Tally
 

@@ -1,34 +1,15 @@
 """The live state as nav_msgs/Odometry, and as transforms."""
 
-from dataclasses import replace
-
-import numpy as np
 from geometry_msgs.msg import TransformStamped
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
 from tf2_msgs.msg import TFMessage
 
+from trn_nav.bags.published import in_odom, odometry_covariances
 from trn_nav.geometry.pose import Pose
-from trn_nav.geometry.rotations import skew
 from trn_nav.nodes.convert import write_pose, write_quaternion, write_time, write_vector
 from trn_nav.nodes.topics import queued
 from trn_nav.records import NavState
-
-# For an estimator with no covariance. NaN or -1 would break RViz and filters, and 0 would be believed.
-UNKNOWN_VARIANCE = 1e6
-_IDENTITY = np.eye(3)
-
-
-def in_odom(state: NavState) -> NavState:
-    """The smooth pose. Its covariance is still that of the pose in the world, in odom's axes."""
-    odom_from_world = state.odom.inverse()
-    turn = np.kron(_IDENTITY, odom_from_world.R)
-    return replace(
-        state,
-        pose=odom_from_world @ state.pose,
-        velocity=odom_from_world.R @ state.velocity,
-        covariance=turn @ state.covariance @ turn.T,
-    )
 
 
 def write_odometry(message: Odometry, state: NavState) -> None:
@@ -36,19 +17,9 @@ def write_odometry(message: Odometry, state: NavState) -> None:
     write_time(message.header.stamp, state.stamp)
     message.child_frame_id = state.body_frame
     write_pose(message.pose.pose, state.pose)
-    R_body_world = state.pose.R.T
-    write_vector(message.twist.twist.linear, R_body_world @ state.velocity)
+    write_vector(message.twist.twist.linear, state.velocity @ state.pose.R)
     write_vector(message.twist.twist.angular, state.angular_rate)
-
-    of_pose, of_twist = message.pose.covariance.reshape(6, 6), message.twist.covariance.reshape(6, 6)
-    if np.isnan(state.covariance[0, 0]):
-        of_pose[:] = of_twist[:] = UNKNOWN_VARIANCE * np.eye(6)
-        return
-    of_pose[:] = state.covariance[:6, :6]
-    # An error of attitude turns the axes in which the velocity is given.
-    jacobian = R_body_world @ np.concatenate((skew(state.velocity), _IDENTITY), axis=1)
-    of_twist[:3, :3] = jacobian @ state.covariance[3:, 3:] @ jacobian.T
-    of_twist[3:, 3:] = state.angular_rate_covariance
+    message.pose.covariance[:], message.twist.covariance[:] = odometry_covariances(state).reshape(2, 36)
 
 
 class TransformPublisher:
@@ -84,7 +55,7 @@ class OdometryPublisher:
         """Only a state that is newer than the last, which is what it returns."""
         if self.last_stamp is not None and state.stamp <= self.last_stamp:
             return False
-        self.last_stamp, smooth = state.stamp, in_odom(state) if self._odom else state
+        self.last_stamp, smooth = state.stamp, in_odom(state)
         write_odometry(self._odometry, smooth)
         self._publisher.publish(self._odometry)
         self._body.link.child_frame_id = state.body_frame

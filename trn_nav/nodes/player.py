@@ -2,10 +2,11 @@
 
 from contextlib import suppress
 
+from trn_nav.bags.published import world_frame
 from trn_nav.bags.reader import Bag
 from trn_nav.errors import InputError
 from trn_nav.nodes.conductor import Conductor
-from trn_nav.nodes.graph import PLAYER, node_names, world_frame
+from trn_nav.nodes.graph import PLAYER, node_names
 from trn_nav.nodes.links import Links
 from trn_nav.nodes.parameters import ConfiguredNode
 from trn_nav.nodes.playback import Playback

@@ -10,13 +10,12 @@ from typing import Any
 from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 
+from trn_nav.bags.published import world_frame
 from trn_nav.errors import InputError
-from trn_nav.frontends import clouds
-from trn_nav.frontends.laser import warmup as laser
 from trn_nav.frontends.messages import static_transforms
 from trn_nav.nodes import intake
 from trn_nav.nodes.diagnostics import Diagnostics
-from trn_nav.nodes.graph import node_names, world_frame
+from trn_nav.nodes.graph import node_names
 from trn_nav.nodes.links import FINISH, REPORT, Links
 from trn_nav.nodes.parameters import ConfiguredNode
 from trn_nav.nodes.topics import RECORDS, STATIC_TRANSFORMS, latched
@@ -28,14 +27,6 @@ from trn_nav.records import ImuSample, RegisteredScan, StaticTransform
 from trn_nav.tally import Tally
 
 Take = Callable[[Any], None]
-
-
-def warm_up_kernels(with_laser: bool = True) -> None:
-    """Compile or load them all, so that no callback has to."""
-    warm_up()
-    clouds.warm_up()
-    if with_laser:
-        laser.warm_up()
 
 
 class StageNode(ConfiguredNode):
@@ -51,7 +42,7 @@ class StageNode(ConfiguredNode):
             raise InputError(
                 f"These parameters have no use for it. They need {', '.join(node_names(config))}."
             )
-        warm_up_kernels(with_laser=config.topics.laser is not None)
+        warm_up(config)
         self.stage = Restartable(spec.build, config, self.tally, spec.clock)
         self.finished = False
         self.world = world_frame(config)
