@@ -19,7 +19,7 @@ from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array
 
 US = "trn-nav"
-OUR_ESTIMATOR = ("imu", "registration", "filter")  # the stages that do the job which is timed in the peers
+NOT_ESTIMATOR = "decoding"  # every other stage counts, the pose graph included
 METHOD = """
 error      RMS distance of the body from the truth after rigid alignment
 per scan   all time in the estimator (IMU, deskewing, registration, map) over the bag's scans;
@@ -55,7 +55,7 @@ def run_ours(recording: Recording, folder: Path) -> Run:
     )
     stages = json.loads((folder / "out" / "summary.json").read_text())["timings"]["stage_seconds"]
     path = np.loadtxt(folder / "out" / "trajectory.tum", ndmin=2)
-    return Run(path, sum(stages[name] for name in OUR_ESTIMATOR), wall)
+    return Run(path, sum(seconds for name, seconds in stages.items() if name != NOT_ESTIMATOR), wall)
 
 
 def run_peer(python: Path, peer: str, recording: Recording, folder: Path) -> Run:

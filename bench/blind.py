@@ -1,0 +1,51 @@
+"""Tunnels and lunar descents from a known start, with Doppler and without: errors beside their sigmas."""
+
+import argparse
+
+import numpy as np
+
+from trn_nav.config.loading import config_from_flat
+from trn_nav.pipeline.wiring import Pipeline
+from trn_nav.records import NavState
+from trn_nav.reports.history import state_row
+from trn_nav.reports.scoring import Comparison, compare
+from trn_nav.simulation.flight import Flight
+from trn_nav.simulation.scenarios import build
+
+CASES = {"tunnel": (True, False), "tunnel_traffic": (True,), "descent": (True, False), "plain": (True, False)}
+
+
+def fly(flight: Flight, records: list[object], doppler: bool) -> Comparison:
+    pipeline = Pipeline(config_from_flat({**flight.settings, "bulk_velocity.enabled": doppler}))
+    outputs = [output for record in records for output in pipeline.push(record)] + pipeline.finish()
+    states = [output for output in outputs if isinstance(output, NavState)]
+    rows = np.array([state_row(state) for state in states])
+    truth = np.column_stack((rows[:, 0], *flight.truth(np.array([state.stamp for state in states]))))
+    comparison = compare(rows, truth, start_given=True)
+    assert comparison is not None
+    return comparison
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=3)
+    seeds = range(parser.parse_args().seeds)
+    print(
+        "scenario        Doppler  seed  RMS, m  end, m  end sigma x, y, z, m     within 3 sigma, worst axis"
+    )
+    for name, cases in CASES.items():
+        for seed in seeds:
+            flight = build(name, seed)
+            records = [record for _, record in flight.records()]
+            for doppler in cases:
+                run = fly(flight, records, doppler)
+                scores, sigmas = run.scores(), " ".join(f"{sigma:7.3f}" for sigma in run.sigmas[-1, :3])
+                print(
+                    f"{name:15} {doppler!s:8} {seed:4} {scores['position_rms']:7.3f} "
+                    f"{scores['position_final']:7.3f} {sigmas}  {min(scores['within_3_sigma'].values()):7.1%}",
+                    flush=True,
+                )
+
+
+if __name__ == "__main__":
+    main()
