@@ -5,7 +5,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-
 PACKAGE = Path(__file__).parents[1] / "trn_nav"
 LAYERS = [
     {"errors", "compiled", "tally"},

@@ -237,5 +237,5 @@ class Update:
 
     @staticmethod
     def bare(stamp: int, source: str, reason: str = "") -> "Update":
-        """For a measurement that only sets a reference, or that is refused, with a reason, before any gate."""
+        """For a measurement that only sets a reference, or is refused, with a reason, before any gate."""
         return Update(stamp, source, np.zeros(0), np.zeros(0), 0.0, 0.0, not reason, reason)

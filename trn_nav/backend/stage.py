@@ -82,8 +82,9 @@ class PoseGraphStage:
         self._places = Places(self.graph.chain, self._config.pose_graph.points)
         self._finder = loops.LoopFinder(self.graph, self._places, self._tally)
         self._anchoring = Anchoring(self.graph, self._tally)
-        self._odom = self._world_from_odom = Pose.identity()  # the newest, and that at the newest keyframe
-        self._odom_due = False  # whether the state that follows that keyframe has yet to come
+        self._odom = Pose.identity()  # the newest
+        self._world_from_odom: Pose = self._odom  # that at the newest keyframe
+        self._odom_due: bool = False  # whether the state that follows that keyframe has yet to come
 
     def _progress(self) -> tuple[int, int]:
         return len(self.graph.chain), self._past_revisions + self.graph.revision

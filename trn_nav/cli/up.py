@@ -1,6 +1,5 @@
 """`trn-nav up`."""
 
-import signal
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated
@@ -30,7 +29,6 @@ def up(
             "`colcon build`, or run `make` in a checkout and use its .venv/bin/trn-nav. "
             "`trn-nav replay` needs no ROS."
         )
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         from trn_nav.nodes.bringup import bring_up
         from trn_nav.pipeline.warmup import warm_up

@@ -105,7 +105,7 @@ class Imu(Section):
     gyro_unit: Literal["rad/s", "deg/s"] = Field(default="rad/s", description="The gyro's unit.")
     increments: bool = Field(
         default=False,
-        description="Whether the IMU reports the angle (rad) and velocity (m/s) gained since its last message.",
+        description="Whether the IMU reports the angle (rad) and velocity (m/s) gained between messages.",
     )
     gyro_noise: float | None = Field(
         default=None, gt=0, le=10, description="rad/s/sqrt(Hz). Unset: measured from the samples."

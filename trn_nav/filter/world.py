@@ -43,7 +43,7 @@ def world_velocity(estimate: Estimate, arm: Array) -> tuple[Array, Array]:
 
 
 def keep_odom_smooth(before: Estimate, after: Estimate) -> Estimate:
-    """After an absolute fix, move the odom frame so that the body's place and heading in it stay (REP 105)."""
+    """After a jump, move the odom frame so that the body's place and heading in it stay (REP 105)."""
     old, new = (world_from_node(e) @ e.pose @ e.body for e in (before, after))
     turn = about_z(heading(new.R @ old.R.T))
     return replace(after, odom=Pose(turn, new.p - turn @ old.p) @ before.odom)

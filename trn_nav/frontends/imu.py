@@ -33,7 +33,7 @@ class ImuIngest:
         self._held: list[ImuReading] = []
         self._meter: NoiseMeter | None = None
         self._body_frame, self._mount = "", Pose.identity()
-        self._to_body = np.eye(6)  # units and axes
+        self._to_body: Array = np.eye(6)  # units and axes
         self._newest, self._period = 0, 0.0
 
     def process(self, record: ImuReading | StaticTransform) -> list[Any]:

@@ -58,7 +58,7 @@ def _fuse(aid: Aid, record: Any, mount: Pose, config: Config, before: Estimate) 
 
 
 def _hindsight(before: Estimate, after: Estimate, records: list[Any]) -> float:
-    """How far an event has moved the body over the ground, by what it says of the way to the last keyframe."""
+    """How far an event has moved the body over the ground, by mending the way to the last keyframe."""
     if not any(isinstance(record, Keyframe) for record in records):
         return math.dist(before.origin[:2], after.origin[:2])
     return math.dist((world_from_node(before) @ before.pose).p[:2], after.origin[:2])

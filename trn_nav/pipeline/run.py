@@ -61,7 +61,7 @@ class Run:
         return fault
 
     def scan_stamp(self, stamp: int) -> int:
-        """On the IMU's clock. A scan that was under way at the first IMU sample is measured at that sample."""
+        """On the IMU's clock. A scan under way at the first IMU sample is measured at that sample."""
         stamp += self.shift
         return self.first.stamp if 0 < self.first.stamp - stamp < _LEAD else stamp
 

@@ -8,10 +8,10 @@ from typing import Any
 from trn_nav.config.schema import Config
 from trn_nav.pipeline.restart import Restartable
 from trn_nav.pipeline.stages import stages_for
-from trn_nav.records import Keyframe, NavState, RegisteredScan, Update
+from trn_nav.records import Keyframe, NavState, RegisteredScan, Registration, Update
 from trn_nav.tally import Tally
 
-OUTPUTS = frozenset((NavState, Keyframe, Update, RegisteredScan))
+OUTPUTS = frozenset((NavState, Keyframe, Update, RegisteredScan, Registration))
 
 
 class Pipeline:

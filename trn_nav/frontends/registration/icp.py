@@ -59,7 +59,7 @@ def _descend(
         step = evidence.step
         pose = pose.plus(step)
         moved = math.sqrt(step[:3] @ step[:3] + step[3:] @ step[3:] * sweep.reach**2)
-        # Done once the kernel is narrow, and the step is small beside the cells or beside the fit's own error.
+        # Done once the kernel is narrow, and the step is small beside the cells or the fit's own error.
         if doubt < narrow and (moved < settled or np.square(evidence.root @ step).sum() < _SMALL_STEP):
             break
         doubt = min(0.8 * doubt, max(moved, 0.4 * doubt if doubt > 0.3 * sweep.cell else 0.0))
