@@ -44,7 +44,7 @@ INSIDE = 0.95  # the least share of errors within 3 sigma. One flight's errors a
 
 
 class Log:
-    """What a user's node on the flight computer hears. Times are seconds of the flight."""
+    """What a user's node on the flight computer hears. Times are seconds since the flight began."""
 
     def __init__(self, node: Node, links: Links, seed: int) -> None:
         self.flight = build(SCENARIO, seed)
@@ -52,7 +52,7 @@ class Log:
         self.updates: list[Update] = []
         self.health: list[tuple[float, State, str]] = []
         self.tally = Tally()
-        self.cut = (np.inf, np.inf)
+        self.cut, self.ended = (np.inf, np.inf), np.inf
         self._began = np.inf
         links.receive_records(NavState, self.states.append)
         links.receive_records(Update, self.updates.append)
@@ -117,6 +117,7 @@ def fly(ground: Host, craft: Host, partition: float, seed: int) -> Log:
         conductor.wait(lambda: log.now() >= CUT_AT, 0.02)
         severing = pool.submit(sever)
         conductor.wait(lambda: simulator.poll() == 0)
+        log.ended = log.now()
         severing.result()
         conductor.finish()
         log.tally = conductor.tally(Tally())
@@ -165,10 +166,11 @@ def report(log: Log, wire: dict[str, dict[str, int]]) -> bool:
     gap = np.diff(fused).argmax()
     print(f"\nThe longest coast was from {fused[gap]:.1f} to {fused[gap + 1]:.1f} s.")
     inside = print_errors(log)
-    later = [state for when, state, _ in log.health if log.cut[0] < when < DURATION]
+    later = [state for when, state, _ in log.health if log.cut[0] < when < log.ended]
     times = log.flight.seconds(np.array([state.stamp for state in log.states]))
+    unaided = fused[gap + 1] - fused[gap] > (log.cut[1] - log.cut[0]) / 2
     verdicts = {
-        "coasts": times[-1] > DURATION - 0.5 and np.diff(times).max() < 0.2 and fused[gap] > CUT_AT - 1,
+        "coasts": times[-1] > DURATION - 0.5 and np.diff(times).max() < 0.2 and unaided,
         "says so": any(state in (State.DEGRADED, State.LOST) for state in later),
         "recovers": later[-1:] == [State.TRACKING] and fused[-1] > DURATION - 0.5,
         "stays within 3 sigma": inside >= INSIDE,
