@@ -42,7 +42,8 @@ def main() -> None:
                 scores, sigmas = run.scores(), " ".join(f"{sigma:7.3f}" for sigma in run.sigmas[-1, :3])
                 print(
                     f"{name:15} {doppler!s:8} {seed:4} {scores['position_rms']:7.3f} "
-                    f"{scores['position_final']:7.3f} {sigmas}  {min(scores['within_3_sigma'].values()):7.1%}",
+                    f"{scores['position_final']:7.3f} {sigmas}  "
+                    f"{min(scores['within_3_sigma'].values()):7.1%}",
                     flush=True,
                 )
 

@@ -26,6 +26,8 @@ class PoseGraphStage:
     """Gives a MapCorrection for each keyframe, and whenever a loop or a fix has moved the graph."""
 
     takes = (Keyframe, RegisteredScan, NavState, AbsoluteFix)
+    _world_from_odom: Pose
+    _odom_due: bool
 
     def __init__(self, config: Config, tally: Tally) -> None:
         self._config, self._tally = config, tally
@@ -83,8 +85,8 @@ class PoseGraphStage:
         self._finder = loops.LoopFinder(self.graph, self._places, self._tally)
         self._anchoring = Anchoring(self.graph, self._tally)
         self._odom = Pose.identity()  # the newest
-        self._world_from_odom: Pose = self._odom  # that at the newest keyframe
-        self._odom_due: bool = False  # whether the state that follows that keyframe has yet to come
+        self._world_from_odom = self._odom  # that at the newest keyframe
+        self._odom_due = False  # whether the state that follows that keyframe has yet to come
 
     def _progress(self) -> tuple[int, int]:
         return len(self.graph.chain), self._past_revisions + self.graph.revision

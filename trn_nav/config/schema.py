@@ -93,7 +93,7 @@ class Initial(Section):
     orientation: Quaternion | None = Field(default=None, description="xyzw. Unset: level, with heading 0.")
     velocity: Vector | None = Field(default=None, description="m/s in the world. Unset: found from the data.")
     position_sigma: float = Field(default=0.001, ge=0, le=1e6, description="m.")
-    orientation_sigma: float = Field(default=0.001, ge=0, le=3.2, description="rad, of a given orientation.")
+    orientation_sigma: float = Field(default=0.0005, ge=0, le=3.2, description="rad, of a given orientation.")
     heading_sigma: float | None = Field(
         default=None, ge=0, le=3.2, description="rad, about the vertical. Unset: `orientation_sigma`."
     )
