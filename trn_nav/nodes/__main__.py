@@ -4,6 +4,7 @@ import os
 import sys
 
 from trn_nav.errors import InputError
+from trn_nav.nodes.priority import freeze_heap, set_priority
 from trn_nav.nodes.processes import stop_with_parent
 
 
@@ -27,6 +28,8 @@ def main() -> int:
         print(f"Name the node to run: one of {', '.join((*specs, PLAYER, SIMULATOR))}.", file=sys.stderr)
         return 2
     by_job = {"filter": EstimatorNode, "registration": RegistrationNode, "pose_graph": PoseGraphNode}
+    if name in specs:
+        set_priority(specs[name].job)
     try:
         with Runtime(sys.argv) as runtime:
             if name == PLAYER:
@@ -37,6 +40,7 @@ def main() -> int:
                 simulate(runtime)
             else:
                 runtime.add(by_job.get(specs[name].job, StageNode)(specs[name]))
+                freeze_heap()
                 runtime.spin_until(lambda: runtime.interrupted)
     except InputError as error:
         print(f"{name}: {error}", file=sys.stderr)

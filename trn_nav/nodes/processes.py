@@ -93,9 +93,10 @@ class NodeProcesses:
 
     def _start(self, name: str) -> None:
         # In a group of their own, they miss the terminal's Ctrl-C and can still be drained after it.
+        # They stay in one session, since Linux weighs niceness only within one (see autogroups in sched(7)).
         self.children[name] = subprocess.Popen(
             [sys.executable, "-m", "trn_nav.nodes", name, "--ros-args", *self._arguments],
             stdin=subprocess.DEVNULL,
-            start_new_session=True,
+            preexec_fn=os.setpgrp,
             env=os.environ | {_PARENT: str(os.getpid())},
         )
