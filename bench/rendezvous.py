@@ -1,6 +1,6 @@
 """Rendezvous: the lever arms, the noise estimate, recovery from faults, and a real asteroid's shape.
 
-python bench/rendezvous.py [--seeds 5] [--data ../shared/data]
+python bench/rendezvous.py [--seeds 5] [--data DATA]
 
 Consistency is shown by: trn-nav montecarlo rendezvous --runs 200 --out DIR
 """
@@ -185,7 +185,7 @@ def show(title: str, results: list[dict[str, float]]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--data", type=Path, default=Path("../shared/data"))
+    parser.add_argument("--data", type=Path, help="the folder that holds maps/itokawa.obj")
     seeds, data = (arguments := parser.parse_args()).seeds, arguments.data
     np.set_printoptions(precision=1, floatmode="fixed", suppress=True)
     warm_up()
@@ -207,10 +207,10 @@ def main() -> None:
 
     for fault in (None, "blackout", "corrupt"):
         show(f"Fault from 10 to 20 s: {fault}", over(seeds, recovery, fault=fault))
-    if (path := data / "maps" / "itokawa.obj").exists():
-        show("Itokawa's shape", over(seeds, itokawa, path=path))
+    if data:
+        show("Itokawa's shape", over(seeds, itokawa, path=data / "maps" / "itokawa.obj"))
     else:
-        print(f"\nItokawa is left out: there is no {path}.")
+        print("\nItokawa is left out: give --data.")
 
 
 if __name__ == "__main__":

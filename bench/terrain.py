@@ -1,6 +1,6 @@
 """Navigation against a known map: the lock, the final error, the refusals and the time taken.
 
-python bench/terrain.py [--seeds 100] [--data ../shared/data]
+python bench/terrain.py [--seeds 100] [--data DATA]
 """
 
 import argparse

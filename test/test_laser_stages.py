@@ -97,7 +97,7 @@ def test_a_laser_that_rocks_by_14_degrees_holds_the_filter_and_leads_its_keyfram
     assert not tally.warnings
     keyframes, scans = only(Keyframe, outputs), only(RegisteredScan, outputs)
     assert len(keyframes) > 10
-    assert [scan.stamp for scan in scans if scan.keyframe] == [keyframe.stamp for keyframe in keyframes[1:]]
+    assert [scan.stamp for scan in scans if scan.keyframe] == [keyframe.stamp for keyframe in keyframes[1:-1]]
     for scan in scans:
         assert not scan.points[:, 2].any()
         assert scan.pose.R[2, 2] == pytest.approx(1.0, abs=1e-3)

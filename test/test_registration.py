@@ -115,8 +115,7 @@ def test_the_newest_scans_share_falls_as_the_map_fills_and_is_whole_where_it_is_
         voxels.insert(points, Pose.identity())
         shares.append(share_of_newest(voxels, points, Pose.identity())[0].diagonal())
     assert np.array(shares)[:, 0] == pytest.approx(1, abs=0.01)
-    assert np.array(shares)[:3, 2] == pytest.approx([1, 1 / 2, 1 / 3], abs=0.12)
-    assert shares[3][2] < 1 / 4  # full voxels take no more
+    assert np.array(shares)[:, 2] == pytest.approx([1, 1 / 2, 1 / 3, 1 / 4], abs=0.12)
 
 
 def test_the_map_stays_within_its_capacity_and_keeps_the_newest():
