@@ -17,3 +17,5 @@ imu:
   accel_bias_walk: 1.0e-4
 landmarks:
   path: velocimeter_landmarks.csv
+registration:
+  enabled: false  # as in the paper's best variant. A campaign also flies it with registration.

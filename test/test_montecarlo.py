@@ -122,13 +122,13 @@ def test_the_filter_is_given_the_true_grade_unless_the_user_says_otherwise(name)
     assert imu.model_dump().items() >= (vars(build(name).imu.grade) | {"accel_noise": 0.5}).items()
 
 
-def test_each_variant_adds_one_aid_and_the_last_is_the_preset():
+def test_each_variant_adds_one_aid_and_the_papers_best_is_the_preset():
     plan = make_plan("velocimeter")
     aids = [
         (c.landmarks.doppler, c.bulk_velocity.enabled, c.registration.enabled) for c in plan.variants.values()
     ]
     assert aids == [(0, 0, 0), (1, 0, 0), (1, 1, 0), (1, 1, 1)]
-    assert plan.config == plan.variants["plus registration"] and len(plan.configs) == 4
+    assert plan.config == plan.variants["plus bulk velocity"] and len(plan.configs) == 4
 
 
 def test_the_multirotor_flies_each_form():

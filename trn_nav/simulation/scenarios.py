@@ -78,6 +78,7 @@ def velocimeter(seed: int) -> Flight:
         "initial.orientation_sigma": 0.4363,  # 25 deg
         "initial.velocity_sigma": 0.75,
         "landmarks.path": _marker_file(),
+        "registration.enabled": False,
     }
     return _with_known_start(flight, known | grade.parameters())
 
