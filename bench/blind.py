@@ -29,15 +29,16 @@ def fly(flight: Flight, records: list[object], doppler: bool) -> Comparison:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=3)
-    seeds = range(parser.parse_args().seeds)
+    parser.add_argument("scenarios", nargs="*", default=list(CASES))
+    arguments = parser.parse_args()
     print(
         "scenario        Doppler  seed  RMS, m  end, m  end sigma x, y, z, m     within 3 sigma, worst axis"
     )
-    for name, cases in CASES.items():
-        for seed in seeds:
+    for name in arguments.scenarios:
+        for seed in range(arguments.seeds):
             flight = build(name, seed)
             records = [record for _, record in flight.records()]
-            for doppler in cases:
+            for doppler in CASES[name]:
                 run = fly(flight, records, doppler)
                 scores, sigmas = run.scores(), " ".join(f"{sigma:7.3f}" for sigma in run.sigmas[-1, :3])
                 print(
