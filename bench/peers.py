@@ -97,7 +97,10 @@ def table(figures: dict[str, Array]) -> str:
     lines = [" " * 10 + "".join(f"{h:>14}{'x ours':>8}" for h in ("error, m", "per scan, ms", "command, s"))]
     for name, values in figures.items():
         ratios = values / figures.get(US, np.nan)
-        cells = (f"{v:14.{digits}f}{r:8.2f}" for v, r, digits in zip(values, ratios, (4, 1, 1), strict=True))
+        cells = (
+            f"{v:14.{digits}f} {r:7.{2 if r < 100 else 0}f}"
+            for v, r, digits in zip(values, ratios, (4, 1, 1), strict=True)
+        )
         lines.append(f"{name:10}" + "".join(cells).replace("nan", "  -"))
     return "\n".join(lines)
 
