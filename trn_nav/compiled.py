@@ -1,11 +1,17 @@
-"""The decorator behind every compiled kernel."""
+"""The decorators behind every compiled kernel, and two things that NumPy cannot say to the processor."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
+from numpy.typing import NDArray
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy"}
+_CACHE_LINE = 64  # bytes
 
 
 def kernel(function: Function) -> Function:
@@ -13,4 +19,34 @@ def kernel(function: Function) -> Function:
 
     Fast-math stays off: the kernels test for NaN, and replayed data must give the same bits.
     """
-    return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def summing_kernel(function: Function) -> Function:
+    """A kernel whose sums run in vector registers. Their order is fixed when it is compiled."""
+    return cast(Function, numba.njit(**_OPTIONS, fastmath={"reassoc", "contract"})(function))
+
+
+def _typed_prefetch(_typing: Any, array: Any, element: Any) -> Any:
+    """Start to fetch an element of a flattened array into the cache. Any index is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        first = context.make_array(signature.args[0])(context, builder, args[0]).data
+        pointer, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
+        address = builder.bitcast(builder.gep(first, [args[1]]), pointer)
+        reading, into_all_levels, data = number(0), number(3), number(1)
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        builder.call(function, [address, reading, into_all_levels, data])
+
+    return numba.void(array, element), generate
+
+
+prefetch: Any = intrinsic(_typed_prefetch)
+
+
+def aligned_rows(rows: int, width: int) -> NDArray[Any]:
+    """An empty table of floats that begins on a cache line."""
+    store = np.empty(rows * width + _CACHE_LINE)
+    skip = -store.ctypes.data % _CACHE_LINE // store.itemsize
+    return store[skip : skip + rows * width].reshape(rows, width)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from trn_nav.compiled import kernel
-from trn_nav.frontends.registration.hashing import EMPTY, cell_key, new_table, probe
+from trn_nav.frontends.registration.hashing import EMPTY, cell_key, enter, new_table
 from trn_nav.geometry.rotations import Array
 from trn_nav.records import RegisteredScan
 
@@ -19,16 +19,18 @@ def _insert(table: Array, kept: Array, count: int, rows: Array, doublings: int) 
 
     A row is x, y, z and the log2 of its cell's size before any doubling. `rows` may be `kept` itself.
     """
+    keys = np.empty(len(rows), np.int64)
     for n in range(len(rows)):
-        x, y, z, level = rows[n, 0], rows[n, 1], rows[n, 2], int(rows[n, 3])
+        level = int(rows[n, 3])
         scale = math.ldexp(1.0, -level - doublings)
-        key = cell_key(x * scale, y * scale, z * scale, level)
-        slot = probe(table, key)
-        if table[slot, 0] == EMPTY:
-            if count == len(kept):
-                return count, n
-            table[slot, 0] = key
-            kept[count, 0], kept[count, 1], kept[count, 2], kept[count, 3] = x, y, z, level
+        keys[n] = cell_key(rows[n, 0] * scale, rows[n, 1] * scale, rows[n, 2] * scale, level)
+    places, _ = enter(table, keys, count, len(kept))
+    for n in range(len(rows)):
+        if places[n] == EMPTY:
+            return count, n
+        if places[n] == count:
+            for column in range(4):
+                kept[count, column] = rows[n, column]
             count += 1
     return count, len(rows)
 

@@ -5,13 +5,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trn_nav.compiled import kernel
-from trn_nav.frontends.registration.voxel_map import ARM, JACOBIAN, NEWNESS, NOISE, RESIDUAL, VARIANCE
+from trn_nav.compiled import kernel, summing_kernel
+from trn_nav.frontends.registration.voxel_map import (
+    ARM,
+    JACOBIAN,
+    MATCH_WIDTH,
+    NEWNESS,
+    NOISE,
+    RESIDUAL,
+    VARIANCE,
+)
 from trn_nav.geometry.rotations import Array
 
 _KERNEL_WIDTH = 3.0  # standard deviations
 _LEAST_SLOPE = 0.01  # rad: no normal is believed to be better
 _SEEN = 4.0  # how many times the normals' noise a direction's information must be
+_BLOCK = 112  # matches that are summed together, which fit the first-level cache
+_TRUST, _WEIGHT, _OLD_WEIGHT, _ONE = range(MATCH_WIDTH, MATCH_WIDTH + 4)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -24,32 +34,51 @@ class Evidence:
     misfit: float  # their mean squared residual, in their own variances
 
 
+@summing_kernel
+def _dot(block: Array, weight: int, a: int, b: int) -> float:
+    total = 0.0
+    for n in range(block.shape[1]):
+        total += block[weight, n] * block[a, n] * block[b, n]
+    return total
+
+
+@kernel
+def _weighted(matches: Array, doubt: float) -> Array:
+    """The matches turned on their side, with rows added below them."""
+    block = np.empty((_ONE + 1, len(matches)))
+    for n in range(len(matches)):
+        for column in range(MATCH_WIDTH):
+            block[column, n] = matches[n, column]
+    for n in range(len(matches)):
+        precision = 1.0 / (block[VARIANCE, n] + doubt * doubt)
+        trust = 1.0 / (1.0 + block[RESIDUAL, n] ** 2 * precision / _KERNEL_WIDTH**2) ** 2  # Geman-McClure
+        block[_TRUST, n], block[_WEIGHT, n], block[_ONE, n] = trust, trust * precision, 1.0
+        block[_OLD_WEIGHT, n] = trust * precision * (1.0 - block[NEWNESS, n])
+    return block
+
+
 @kernel
 def _sums(matches: Array, doubt: float) -> tuple[Array, Array, float, float]:
     """The Hessian, its older part, its share of noise and the points' inertia; the gradient; two scores."""
     sums, gradient, moments = np.zeros((4, 6, 6)), np.zeros(6), np.zeros((4, 4))
     inliers = misfit = 0.0
-    for n in range(len(matches)):
-        residual, variance = matches[n, RESIDUAL], matches[n, VARIANCE] + doubt * doubt
-        square = residual * residual / variance
-        trust = 1.0 / (1.0 + square / _KERNEL_WIDTH**2) ** 2  # Geman-McClure
-        weight, old = trust / variance, 1.0 - matches[n, NEWNESS]
-        inliers += trust
-        misfit += trust * square
+    for first in range(0, len(matches), _BLOCK):
+        block = _weighted(matches[first : first + _BLOCK], doubt)
+        inliers += _dot(block, _TRUST, _ONE, _ONE)
+        misfit += _dot(block, _WEIGHT, RESIDUAL, RESIDUAL)
         for i in range(6):
-            a = weight * matches[n, JACOBIAN + i]
-            b, c = weight * matches[n, NOISE + i], weight * matches[n, NOISE + 6 + i]
-            gradient[i] += a * residual
-            for j in range(6):
-                product = a * matches[n, JACOBIAN + j]
-                sums[0, i, j] += product
-                sums[1, i, j] += old * product
-                sums[2, i, j] += b * matches[n, NOISE + j] + c * matches[n, NOISE + 6 + j]
-        moments[3, 3] += weight
-        for i in range(3):
-            moments[i, 3] += weight * matches[n, ARM + i]
-            for j in range(3):
-                moments[i, j] += weight * matches[n, ARM + i] * matches[n, ARM + j]
+            gradient[i] += _dot(block, _WEIGHT, JACOBIAN + i, RESIDUAL)
+            for j in range(i + 1):
+                sums[0, i, j] += _dot(block, _WEIGHT, JACOBIAN + i, JACOBIAN + j)
+                sums[1, i, j] += _dot(block, _OLD_WEIGHT, JACOBIAN + i, JACOBIAN + j)
+                for noise in (NOISE, NOISE + 6):
+                    sums[2, i, j] += _dot(block, _WEIGHT, noise + i, noise + j)
+                for k in range(3):
+                    sums[k, j, i] = sums[k, i, j]
+        for i in range(4):
+            for j in range(i, 4):
+                moments[i, j] += _dot(block, _WEIGHT, ARM + i if i < 3 else _ONE, ARM + j if j < 3 else _ONE)
+                moments[j, i] = moments[i, j]
     for i in range(3):
         j, k = (i + 1) % 3, (i + 2) % 3
         sums[3, i, i] = moments[3, 3]
@@ -71,9 +100,8 @@ def _split(sums: Array) -> tuple[Array, Array]:
     whiten = np.ascontiguousarray(np.linalg.inv(lower))
     ratios, vectors = np.linalg.eigh(whiten @ sums[0] @ whiten.T)
     root, inverse, blind = vectors.T @ lower.T, vectors.T @ whiten, 0
-    for i in range(
-        6
-    ):  # the blind directions come first; take them out of the rest, in the points' own metric
+    # The blind directions come first. Take them out of the rest, in the points' own metric.
+    for i in range(6):
         for j in range(blind):
             part = inverse[j] @ inertia @ inverse[i] / (inverse[j] @ inertia @ inverse[j])
             for k in range(6):

@@ -29,7 +29,7 @@ class Fit:
 
 def spread_out(points: Array, count: int) -> Array:
     """About `count` of the points, from all over the scan."""
-    return points if len(points) <= count else points[np.arange(count) * len(points) // count]
+    return points if len(points) <= count else points.take(np.arange(count) * len(points) // count, axis=0)
 
 
 def register(voxels: VoxelMap, points: Array, sweep: Sweep, seed: Pose, covariance: Array) -> Fit | None:

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trn_nav.compiled import kernel
-from trn_nav.frontends.registration.hashing import EMPTY, cell_key, new_table, probe
+from trn_nav.compiled import kernel, prefetch
+from trn_nav.frontends.registration.hashing import AHEAD, EMPTY, cell_key, enter, level_of, new_table
 from trn_nav.geometry.rotations import Array
 from trn_nav.records import Scan
 
 _SMALLEST_CELL = 0.05  # m: below this, a lidar's noise is thicker than the cell
-_POINTS_PER_ROW = 2  # of the table. A denser cloud is read in strides: more would not move the centroids.
+_POINTS_PER_CELL = 6  # A denser cloud is read in strides: more would not move the centroids.
 _FURTHEST = 1e5  # m
 _LONGEST_SWEEP = 1.0  # s
 
@@ -30,13 +30,14 @@ class Sweep:
 
 
 @kernel
-def _centroids(points: Array, offsets: Array, cell: float, near: float, far: float, table: Array) -> Array:
+def _centroids(
+    points: Array, offsets: Array, stride: int, cell: float, near: float, far: float, table: Array
+) -> Array:
     """The mean place and time of each cell's points. Beyond `far`, cells grow with the range."""
-    cells = np.empty((len(table) // 2, 6))
-    count, last_key, row = 0, EMPTY, 0
-    for n in range(
-        0, len(points), len(points) // (_POINTS_PER_ROW * len(cells)) | 1
-    ):  # odd, to meet every ring
+    keys, taken = np.empty((2, len(points) // stride + 1), np.int64)
+    count = 0
+    for n in range(0, len(points), stride):
+        prefetch(points, 3 * (n + 4 * AHEAD * stride))
         x, y, z = float(points[n, 0]), float(points[n, 1]), float(points[n, 2])
         square = x * x + y * y + z * z
         if not near * near <= square < _FURTHEST * _FURTHEST:
@@ -44,29 +45,54 @@ def _centroids(points: Array, offsets: Array, cell: float, near: float, far: flo
         level, scale, limit = 0, 1.0 / cell, far * far
         while square > limit:
             level, scale, limit = level + 1, 0.5 * scale, 4.0 * limit
-        key = cell_key(x * scale, y * scale, z * scale, level)
-        if key != last_key:  # neighbours in a scan mostly share a cell
-            slot = probe(table, key)
-            if table[slot, 0] == EMPTY:
-                if count == len(cells):
-                    continue
-                table[slot, 0], table[slot, 1] = key, count
-                for k in range(6):
-                    cells[count, k] = 0.0
-                cells[count, 4] = 1.0 / scale
-                count += 1
-            last_key, row = key, table[slot, 1]
-        cells[row, 0] += x
-        cells[row, 1] += y
-        cells[row, 2] += z
-        cells[row, 3] += offsets[n]
-        cells[row, 5] += 1.0
-    result = np.empty((count, 5))
-    for n in range(count):
-        for k in range(4):
-            result[n, k] = cells[n, k] / cells[n, 5]
-        result[n, 4] = cells[n, 4]
-    return result
+        keys[count], taken[count] = cell_key(x * scale, y * scale, z * scale, level), n
+        count += 1
+    rows, used = enter(table, keys[:count], 0, len(table) // 2)
+    cells, levels = np.zeros((used, 5)), np.empty(used, np.int8)
+    for k in range(count):
+        row, n = rows[k], taken[k]
+        if row != EMPTY:
+            for i in range(3):
+                cells[row, i] += points[n, i]
+            cells[row, 3] += offsets[n]
+            cells[row, 4] += 1.0
+            levels[row] = level_of(keys[k])
+    for row in range(used):
+        for i in range(4):
+            cells[row, i] /= cells[row, 4]
+        cells[row, 4] = cell * (1 << levels[row])
+    return cells
+
+
+@kernel
+def _median_range(points: Array, near: float) -> tuple[float, float]:
+    """Of a sample of the points that are in range, and their share. Both are 0 if there are hardly any."""
+    stride = len(points) // 256 | 1
+    ranges, count, tried = np.empty(len(points) // stride + 1), 0, 0
+    for n in range(0, len(points), stride):
+        distance = math.sqrt(float(points[n, 0]) ** 2 + float(points[n, 1]) ** 2 + float(points[n, 2]) ** 2)
+        ranges[count] = distance
+        count, tried = count + (near <= distance < _FURTHEST), tried + 1
+    for n in range(count if count >= 8 else 0):  # By counting: Numba takes seconds to compile a sort.
+        below = within = 0
+        for other in range(count):
+            below, within = below + (ranges[other] < ranges[n]), within + (ranges[other] <= ranges[n])
+        if below <= count // 2 < within:
+            return ranges[n], count / tried
+    return 0.0, 0.0
+
+
+@kernel
+def _centre_times(cells: Array) -> tuple[float, float, float]:
+    """Count the cells' times from their mean. Returns that, and how far they then reach to either side."""
+    middle = first = last = 0.0
+    for n in range(len(cells)):
+        middle += cells[n, 3]
+    middle /= max(len(cells), 1)
+    for n in range(len(cells)):
+        cells[n, 3] -= middle
+        first, last = min(first, cells[n, 3]), max(last, cells[n, 3])
+    return middle, max(first, -_LONGEST_SWEEP), min(last, _LONGEST_SWEEP)
 
 
 class Thinner:
@@ -79,30 +105,24 @@ class Thinner:
 
     def thin(self, scan: Scan) -> Sweep | None:
         """None if hardly any point is beyond the least range."""
-        sample = scan.points[:: len(scan.points) // 256 | 1].astype(float)
-        ranges = np.sort(np.sqrt((sample * sample).sum(axis=1)))
-        ranges = ranges[(ranges >= max(self._min_range, 1e-3)) & (ranges < _FURTHEST)]
-        if len(ranges) < 8:
+        reach, share = _median_range(scan.points, max(self._min_range, 1e-3))
+        if not share:
             return None
-        reach = float(ranges[len(ranges) // 2])
-        wanted = min(self._points, 0.6 * len(scan.points) * len(ranges) / len(sample))
+        wanted = min(self._points, 0.6 * len(scan.points) * share)
+        stride = len(scan.points) // (_POINTS_PER_CELL * self._points) | 1  # odd, to meet every ring
         # A sparse scan has as many cells as points at any fine size, so the count alone cannot steer.
         smallest = max(_SMALLEST_CELL, 0.002 * reach)
         self._cell = self._cell or 0.03 * reach
         for _ in range(6):
             cell = max(self._cell, smallest)
             self._table.fill(EMPTY)
-            cells = _centroids(scan.points, scan.offsets, cell, self._min_range, 2.0 * reach, self._table)
+            cells = _centroids(
+                scan.points, scan.offsets, stride, cell, self._min_range, 2.0 * reach, self._table
+            )
             ratio = len(cells) / wanted
             self._cell = cell * math.sqrt(ratio)
             if ratio < 1.5 and (ratio > 0.65 or cell == smallest):
                 break
-        times = cells[:, 3]
-        middle = float(times.mean())
-        times -= middle
-        stamp = scan.stamp + round(middle * 1e9)
-        start, end = (
-            stamp + round(t * 1e9)
-            for t in np.clip([times.min(), times.max()], -_LONGEST_SWEEP, _LONGEST_SWEEP)
-        )
-        return Sweep(stamp, start, end, scan.frame, cells, cell, reach)
+        middle, first, last = (round(seconds * 1e9) for seconds in _centre_times(cells))
+        stamp = scan.stamp + middle
+        return Sweep(stamp, stamp + first, stamp + last, scan.frame, cells, cell, reach)

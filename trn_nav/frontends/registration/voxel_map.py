@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from trn_nav.compiled import kernel
+from trn_nav.compiled import aligned_rows, kernel, prefetch
 from trn_nav.frontends.registration import planes
-from trn_nav.frontends.registration.hashing import EMPTY, cell_key, new_table, probe
+from trn_nav.frontends.registration.hashing import AHEAD, EMPTY, cell_key, enter, find, new_table
 from trn_nav.frontends.registration.planes import (
     ANCHOR,
     CENTRE,
@@ -32,6 +32,8 @@ LEVELS = 4
 # Columns of a match. JACOBIAN is the residual's; NOISE holds two more such rows, from the normal's errors.
 JACOBIAN, NOISE, RESIDUAL, VARIANCE, NEWNESS, ARM, MATCH_WIDTH = 0, 6, 18, 19, 20, 21, 24
 
+_LEVEL, _SCALE = 6, 7  # columns of a placed point
+_HALVES = 0.5 ** np.arange(LEVELS)
 _CELLS_PER_VOXEL = 2.2  # small, since the plane of a large voxel cuts the curve of a wall and bends the map
 _FULL = 50  # a plane of this many points takes no more, and so does not creep with the pose's drift
 _MEMORY = 200  # scans after which an unseen voxel is forgotten: by then the map has drifted from it
@@ -58,44 +60,79 @@ def _first_level(cell: float) -> tuple[int, float]:
 
 
 @kernel
-def _turned(R: Array, points: Array, n: int) -> tuple[float, float, float]:
-    x, y, z = points[n, 0], points[n, 1], points[n, 2]
-    return (
-        R[0, 0] * x + R[0, 1] * y + R[0, 2] * z,
-        R[1, 0] * x + R[1, 1] * y + R[1, 2] * z,
-        R[2, 0] * x + R[2, 1] * y + R[2, 2] * z,
+def _placed(points: Array, R: Array, p: Array) -> Array:
+    """Rows of the point in the map, the same on the grid, its first level and its voxels per metre there."""
+    placed = np.empty((len(points), 8))
+    cell, level, scale = math.nan, 0, 0.0
+    for n in range(len(points)):
+        for i in range(3):
+            placed[n, i] = R[i, 0] * points[n, 0] + R[i, 1] * points[n, 1] + R[i, 2] * points[n, 2] + p[i]
+        placed[n, 3], placed[n, 4], placed[n, 5] = _on_grid(placed[n, 0], placed[n, 1], placed[n, 2])
+        if points[n, 3] != cell:
+            cell = points[n, 3]
+            level, size = _first_level(cell)
+            scale = 1.0 / size
+        placed[n, _LEVEL], placed[n, _SCALE] = level, scale
+    return placed
+
+
+@kernel
+def _scale(placed: Array, n: int, up: int) -> float:
+    """Voxels per metre, so many levels up from a point's first."""
+    return placed[n, _SCALE] * _HALVES[up]
+
+
+@kernel
+def _key(placed: Array, n: int, up: int) -> int:
+    scale = _scale(placed, n, up)
+    return cell_key(
+        placed[n, 3] * scale, placed[n, 4] * scale, placed[n, 5] * scale, int(placed[n, _LEVEL]) + up
     )
 
 
 @kernel
+def _fetch_ahead(voxels: Array, rows: Array, k: int) -> None:
+    for column in range(0, planes.WIDTH, 8):
+        prefetch(voxels, planes.WIDTH * rows[min(k + AHEAD, len(rows) - 1)] + column)
+
+
+@kernel
+def _levels_filled(n: int) -> int:
+    """Large voxels fill up on a third of the points."""
+    return LEVELS - 2 * (n % 3 > 0)
+
+
+@kernel
 def _insert(
-    table: Array, keys: Array, voxels: Array, used: int, points: Array, R: Array, p: Array, scan: int
+    table: Array, keys: Array, voxels: Array, used: int, placed: Array, sensor: Array, scan: int
 ) -> int:
-    for n in range(len(points)):
-        ax, ay, az = _turned(R, points, n)
-        x, y, z = ax + p[0], ay + p[1], az + p[2]
-        gx, gy, gz = _on_grid(x, y, z)
+    wanted, count = np.empty(LEVELS * len(placed), np.int64), 0
+    for n in range(len(placed)):
+        for up in range(_levels_filled(n)):
+            wanted[count], count = _key(placed, n, up), count + 1
+    rows, _ = enter(table, wanted[:count], used, len(voxels))
+    k = -1
+    for n in range(len(placed)):
+        x, y, z = placed[n, 0], placed[n, 1], placed[n, 2]
+        ax, ay, az = x - sensor[0], y - sensor[1], z - sensor[2]
         unit = 1.0 / math.sqrt(ax * ax + ay * ay + az * az + 1e-12)
-        first, size = _first_level(points[n, 3])
-        scale = 2.0 / size
-        for level in range(first, first + LEVELS - 2 * (n % 3 > 0)):  # large voxels fill up on a third
-            scale *= 0.5
-            key = cell_key(gx * scale, gy * scale, gz * scale, level)
-            slot = probe(table, key)
-            if table[slot, 0] == EMPTY:
-                if used == len(voxels):
-                    continue
-                table[slot, 0], table[slot, 1], keys[used] = key, used, key
-                for k in range(STATE + 1):
-                    voxels[used, k] = 0.0
-                voxels[used, ANCHOR], voxels[used, ANCHOR + 1], voxels[used, ANCHOR + 2] = x, y, z
-                used += 1
-            row = table[slot, 1]
-            if voxels[row, TOUCHED] != scan:
-                voxels[row, TOUCHED], voxels[row, FRESH] = scan, 0.0
-                if voxels[row, COUNT] >= _FULL and voxels[row, STATE] == planes.STALE:
-                    planes.fit(voxels, row, 1.0 / scale)
-            if voxels[row, COUNT] >= _FULL and voxels[row, STATE] == planes.PLANE:
+        for up in range(_levels_filled(n)):
+            k += 1
+            _fetch_ahead(voxels, rows, k)
+            row = rows[k]
+            if row == EMPTY:
+                continue
+            if row == used:
+                for column in range(STATE + 1):
+                    voxels[row, column] = 0.0
+                voxels[row, ANCHOR], voxels[row, ANCHOR + 1], voxels[row, ANCHOR + 2] = x, y, z
+                keys[row], used = wanted[k], used + 1
+            first, full = voxels[row, TOUCHED] != scan, voxels[row, COUNT] >= _FULL
+            voxels[row, TOUCHED] = scan
+            voxels[row, FRESH] *= not first
+            if first & full & (voxels[row, STATE] == planes.STALE):
+                planes.fit(voxels, row, 1.0 / _scale(placed, n, up))
+            if full & (voxels[row, STATE] == planes.PLANE):
                 continue
             dx, dy, dz = x - voxels[row, ANCHOR], y - voxels[row, ANCHOR + 1], z - voxels[row, ANCHOR + 2]
             voxels[row, COUNT] += 1.0
@@ -117,48 +154,60 @@ def _insert(
 
 
 @kernel
-def _match(table: Array, voxels: Array, points: Array, R: Array, p: Array, doubt: float, scan: int) -> Array:
-    matches, count = np.empty((len(points), MATCH_WIDTH)), 0
-    for n in range(len(points)):
-        ax, ay, az = _turned(R, points, n)
-        x, y, z = ax + p[0], ay + p[1], az + p[2]
-        gx, gy, gz = _on_grid(x, y, z)
-        first, size = _first_level(points[n, 3])
-        scale = 2.0 / size
-        for level in range(first, first + LEVELS):
-            scale *= 0.5
-            if 3.0 * doubt * scale > 1.0 and level < first + LEVELS - 1:
+def _choose(table: Array, voxels: Array, placed: Array, doubt: float) -> Array:
+    """The row of each point's finest voxel that holds a plane and is large beside the doubt; else EMPTY."""
+    chosen, keys, asking = np.full((3, len(placed)), EMPTY, np.int64)
+    for up in range(LEVELS):
+        count = 0
+        for n in range(len(placed)):
+            asking[count] = n
+            count += (chosen[n] == EMPTY) & (
+                (3.0 * doubt * _scale(placed, n, up) <= 1.0) | (up == LEVELS - 1)
+            )
+        for k in range(count):
+            keys[k] = _key(placed, asking[k], up)
+        rows = find(table, keys[:count])
+        for k in range(count):
+            _fetch_ahead(voxels, rows, k)
+            row, n = rows[k], asking[k]
+            if row == EMPTY:
                 continue
-            slot = probe(table, cell_key(gx * scale, gy * scale, gz * scale, level))
-            if table[slot, 0] == EMPTY:
-                continue
-            row = table[slot, 1]
             if voxels[row, STATE] == planes.STALE:
-                planes.fit(voxels, row, 1.0 / scale)
-            state, thickness = voxels[row, STATE], voxels[row, THICKNESS]
-            if state == planes.SHAPELESS or (state == planes.LUMP and thickness > doubt * doubt):
-                continue
-            dx, dy, dz = x - voxels[row, CENTRE], y - voxels[row, CENTRE + 1], z - voxels[row, CENTRE + 2]
-            variance = thickness + _RANGE_FLOOR**2
-            # The lever reaches the plane's centre, where its normal is true. Taken to the point, it would
-            # make the facets of a round tunnel seem to resist a roll.
-            ax, ay, az = ax - dx, ay - dy, az - dz
-            for column, source in ((JACOBIAN, NORMAL), (NOISE, TILT), (NOISE + 6, TILT + 3)):
-                nx, ny, nz = voxels[row, source], voxels[row, source + 1], voxels[row, source + 2]
-                matches[count, column], matches[count, column + 1], matches[count, column + 2] = nx, ny, nz
-                matches[count, column + 3] = ay * nz - az * ny
-                matches[count, column + 4] = az * nx - ax * nz
-                matches[count, column + 5] = ax * ny - ay * nx
-                distance = nx * dx + ny * dy + nz * dz
-                if column == JACOBIAN:
-                    matches[count, RESIDUAL] = distance
-                else:
-                    variance += distance * distance
-            matches[count, VARIANCE] = variance
-            matches[count, NEWNESS] = voxels[row, FRESH] / voxels[row, COUNT] * (voxels[row, TOUCHED] == scan)
-            matches[count, ARM], matches[count, ARM + 1], matches[count, ARM + 2] = ax, ay, az
-            count += 1
-            break
+                planes.fit(voxels, row, 1.0 / _scale(placed, n, up))
+            state, thin = voxels[row, STATE], voxels[row, THICKNESS] <= doubt * doubt
+            chosen[n] = row if (state == planes.PLANE) | ((state == planes.LUMP) & thin) else EMPTY
+    return chosen
+
+
+@kernel
+def _match(table: Array, voxels: Array, placed: Array, sensor: Array, doubt: float, scan: int) -> Array:
+    rows = _choose(table, voxels, placed, doubt)
+    matches, count = np.empty((len(placed), MATCH_WIDTH)), 0
+    for n in range(len(placed)):
+        row = rows[n]
+        if row == EMPTY:
+            continue
+        x, y, z = voxels[row, CENTRE], voxels[row, CENTRE + 1], voxels[row, CENTRE + 2]
+        dx, dy, dz = placed[n, 0] - x, placed[n, 1] - y, placed[n, 2] - z
+        variance = voxels[row, THICKNESS] + _RANGE_FLOOR**2
+        # The lever reaches the plane's centre, where its normal is true. Taken to the point, it would
+        # make the facets of a round tunnel seem to resist a roll.
+        ax, ay, az = x - sensor[0], y - sensor[1], z - sensor[2]
+        for column, source in ((JACOBIAN, NORMAL), (NOISE, TILT), (NOISE + 6, TILT + 3)):
+            nx, ny, nz = voxels[row, source], voxels[row, source + 1], voxels[row, source + 2]
+            matches[count, column], matches[count, column + 1], matches[count, column + 2] = nx, ny, nz
+            matches[count, column + 3] = ay * nz - az * ny
+            matches[count, column + 4] = az * nx - ax * nz
+            matches[count, column + 5] = ax * ny - ay * nx
+            distance = nx * dx + ny * dy + nz * dz
+            if column == JACOBIAN:
+                matches[count, RESIDUAL] = distance
+            else:
+                variance += distance * distance
+        matches[count, VARIANCE] = variance
+        matches[count, NEWNESS] = voxels[row, FRESH] / voxels[row, COUNT] * (voxels[row, TOUCHED] == scan)
+        matches[count, ARM], matches[count, ARM + 1], matches[count, ARM + 2] = ax, ay, az
+        count += 1
     return matches[:count]
 
 
@@ -170,10 +219,8 @@ def _keep_since(table: Array, keys: Array, voxels: Array, used: int, scan: float
         if voxels[row, TOUCHED] >= scan:
             for k in range(planes.WIDTH):
                 voxels[kept, k] = voxels[row, k]
-            slot = probe(table, keys[row])
-            table[slot, 0], table[slot, 1], keys[kept] = keys[row], kept, keys[row]
-            kept += 1
-    return kept
+            keys[kept], kept = keys[row], kept + 1
+    return enter(table, keys[:kept], 0, kept)[1]
 
 
 class VoxelMap:
@@ -182,7 +229,7 @@ class VoxelMap:
     def __init__(self, capacity: int) -> None:
         self._table = new_table(capacity)
         self._keys = np.empty(capacity, np.int64)
-        self._voxels = np.empty((capacity, planes.WIDTH))
+        self._voxels = aligned_rows(capacity, planes.WIDTH)
         self.used = 0
         self.scans = 0
 
@@ -199,9 +246,15 @@ class VoxelMap:
             since = float(max(oldest, self.scans - _MEMORY))
             self.used = _keep_since(self._table, self._keys, self._voxels, self.used, since)
         self.used = _insert(
-            self._table, self._keys, self._voxels, self.used, points, pose.R, pose.p, self.scans
+            self._table,
+            self._keys,
+            self._voxels,
+            self.used,
+            _placed(points, pose.R, pose.p),
+            pose.p,
+            self.scans,
         )
 
     def match(self, points: Array, pose: Pose, doubt: float) -> Array:
         """A row for each point that has a plane. `doubt` is how far off the points may be, in metres."""
-        return _match(self._table, self._voxels, points, pose.R, pose.p, doubt, self.scans)
+        return _match(self._table, self._voxels, _placed(points, pose.R, pose.p), pose.p, doubt, self.scans)
