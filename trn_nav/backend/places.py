@@ -40,7 +40,9 @@ class Places:
 
     def add(self, node: int, scan: RegisteredScan) -> bool:
         """Returns whether the scan was kept."""
-        points = scan.points[np.isfinite(scan.points).all(axis=1)].astype(np.float32)
+        points = scan.points.astype(np.float32)
+        if not (finite := np.isfinite(points)).all():
+            points = points[finite.all(axis=1)]
         if node in self.at or len(points) < _FEWEST_POINTS:
             return False
         reach = float(np.median(np.linalg.norm(points[:: 1 + len(points) // 500], axis=1)))

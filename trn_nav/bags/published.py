@@ -1,5 +1,6 @@
 """What the output topics say of a state, with no ROS: its frames, and its odometry as REP 105 has it."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -21,7 +22,7 @@ def world_frame(config: Config) -> str:
 
 def in_odom(state: NavState) -> NavState:
     """The smooth pose. Its covariance is still that of the pose in the world, in odom's axes."""
-    if not state.odom.p.any() and state.odom.R[0, 0] == 1.0:  # as in most runs
+    if not any(state.odom.p.tolist()) and state.odom.R[0, 0] == 1.0:  # as in most runs
         return state
     odom_from_world = state.odom.inverse()
     turn = np.kron(_IDENTITY, odom_from_world.R)
@@ -36,11 +37,11 @@ def in_odom(state: NavState) -> NavState:
 def odometry_covariances(state: NavState) -> Array:
     """(2, 6, 6) of the pose in the world's axes, and of the twist in the body's."""
     both = np.zeros((2, 6, 6))
-    if np.isnan(state.covariance[0, 0]):
+    if math.isnan(state.covariance[0, 0]):
         return both + UNKNOWN_VARIANCE * np.eye(6)
     # An error of attitude turns the axes in which the velocity is given.
-    jacobian = state.pose.R.T @ np.concatenate((skew(state.velocity), _IDENTITY), axis=1)
+    jacobian = state.pose.R.T.dot(np.concatenate((skew(state.velocity), _IDENTITY), axis=1))
     both[0] = state.covariance[:6, :6]
-    both[1, :3, :3] = jacobian @ state.covariance[3:, 3:] @ jacobian.T
+    both[1, :3, :3] = jacobian.dot(state.covariance[3:, 3:]).dot(jacobian.T)
     both[1, 3:, 3:] = state.angular_rate_covariance
     return both

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from trn_nav.compiled import kernel
 from trn_nav.filter import rotor_drag, strapdown
 from trn_nav.filter.imu_buffer import ImuBuffer
 from trn_nav.filter.process import ProcessModel
@@ -12,7 +13,28 @@ from trn_nav.filter.state import FIXED_SIZE, Estimate
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array
 
-_NO_BIAS = np.zeros(6)
+
+@kernel
+def _carried(covariance: Array, transition: Array, noise: Array, extra: int) -> Array:
+    """Blocks keep their errors. `extra` is the place of the one state that a 19th column stands for."""
+    rows = np.zeros((FIXED_SIZE, len(covariance)))
+    for i in range(FIXED_SIZE):
+        for j in range(len(transition)):
+            rows[i, j if j < FIXED_SIZE else extra] = transition[i, j]
+    cross, result = rows @ covariance, covariance.copy()
+    corner = cross @ rows.T
+    for i in range(FIXED_SIZE):
+        for j in range(i, len(covariance)):
+            result[i, j] = result[j, i] = corner[i, j] + noise[i, j] if j < FIXED_SIZE else cross[i, j]
+    return result
+
+
+@kernel
+def _gyro_at(stamps: Array, rows: Array, stamp: int) -> tuple[Array, float]:
+    """The reading, and its variance."""
+    after = min(max(int(np.searchsorted(stamps, stamp)), 1), len(stamps) - 1)
+    period = max(stamps[after] - stamps[after - 1], 1000) * 1e-9
+    return strapdown.reading(stamps, rows, stamp, np.zeros(6))[:3], rows[after, 6] ** 2 / period
 
 
 class Propagator:
@@ -36,29 +58,22 @@ class Propagator:
 
     def propagate(self, estimate: Estimate, stamp: int) -> Estimate:
         motion, transition, noise = self.transition(estimate, stamp)
-        covariance = estimate.covariance.copy()
-        driving: slice | list[int] = slice(FIXED_SIZE)
-        if len(transition) > FIXED_SIZE:
-            driving = [*range(FIXED_SIZE), estimate.span(DRAG).start]
-        covariance[driving] = transition @ covariance[driving]
-        covariance[:, driving] = covariance[:, driving] @ transition.T
-        covariance[:FIXED_SIZE, :FIXED_SIZE] += noise[:FIXED_SIZE, :FIXED_SIZE]
-        stamps, rows = self.imu.stamps, self.imu.rows
-        after = min(max(int(stamps.searchsorted(stamp)), 1), len(stamps) - 1)
-        period = max(int(stamps[after] - stamps[after - 1]), 1000) * 1e-9
+        extra = estimate.span(DRAG).start if len(transition) > FIXED_SIZE else 0
+        covariance = _carried(np.ascontiguousarray(estimate.covariance), transition, noise, extra)
+        gyro, gyro_variance = _gyro_at(self.imu.stamps, self.imu.rows, stamp)
         return replace(
             estimate,
             stamp=stamp,
             pose=Pose(motion[:3], motion[3]),
             velocity=motion[4],
             covariance=covariance,
-            gyro=strapdown.reading(stamps, rows, stamp, _NO_BIAS)[:3],
-            gyro_variance=rows[after, 6] ** 2 / period,
+            gyro=gyro,
+            gyro_variance=gyro_variance,
         )
 
     def path(self, estimate: Estimate, stamps: Array, view: Pose, mount: Pose) -> Array:
         """Dead-reckoned poses of T_view_node @ T_node_imu @ mount at increasing stamps, past ones too."""
-        frames = np.concatenate((view.R, view.p[None], mount.R, mount.p[None]))
+        frames = np.concatenate((view.to_rows(), mount.to_rows()))
         inputs, field = self._inputs(estimate), self._field(estimate)
         split = stamps.searchsorted(estimate.stamp)
         past, future = (

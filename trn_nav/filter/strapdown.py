@@ -44,8 +44,16 @@ def _ends(stamps: Array, rows: Array, start: int, stop: int, biases: Array) -> t
 
 
 @kernel
+def _uniform(field: Array) -> bool:
+    """Whether the world is flat and still, as in most runs. Its other terms would double a step's cost."""
+    return not (field[2, 0] or field[2, 1] or field[2, 2] or field[3, 0])
+
+
+@kernel
 def _field_acceleration(field: Array, position: Array, velocity: Array) -> Array:
     """Gravity, with the centrifugal and Coriolis terms of a turning frame."""
+    if _uniform(field):
+        return field[0]
     spin, radius = skew(field[2]), position - field[1]
     pull = field[3, 0] / (radius @ radius) ** 1.5 if field[3, 0] > 0.0 else 0.0
     return field[0] - pull * radius - spin @ (spin @ radius + 2.0 * velocity)
@@ -54,7 +62,11 @@ def _field_acceleration(field: Array, position: Array, velocity: Array) -> Array
 @kernel
 def _turn(first: Array, last: Array, dt: float) -> Array:
     """The body's rotation vector over a step, coning included."""
-    return 0.5 * dt * (first[:3] + last[:3]) + dt * dt / 12.0 * (skew(first[:3]) @ last[:3])
+    turn = np.empty(3)
+    for i in range(3):
+        j, k = (i + 1) % 3, (i + 2) % 3
+        turn[i] = 0.5 * dt * (first[i] + last[i]) + dt * dt / 12.0 * (first[j] * last[k] - first[k] * last[j])
+    return turn
 
 
 @kernel
@@ -74,6 +86,10 @@ def _step(motion: Array, first: Array, last: Array, dt: float, field: Array) -> 
 @kernel
 def _field_jacobian(field: Array, position: Array, velocity: Array) -> Array:
     """How _field_acceleration depends on the error state; the node's origin places it in the field."""
+    jacobian = np.zeros((3, 18))
+    if _uniform(field):
+        jacobian[0, 17], jacobian[1, 17] = field[0, 1], -field[0, 0]
+        return jacobian
     spin, radius, up = skew(field[2]), position - field[1], skew(np.array([0.0, 0.0, 1.0]))
     gradient = -(spin @ spin)
     if field[3, 0] > 0.0:
@@ -83,7 +99,6 @@ def _field_jacobian(field: Array, position: Array, velocity: Array) -> Array:
                 gradient[i, j] += (
                     field[3, 0] / square**1.5 * (3.0 * radius[i] * radius[j] / square - (i == j))
                 )
-    jacobian = np.zeros((3, 18))
     _copy_into(jacobian, 0, 0, gradient, 1.0)
     _copy_into(jacobian, 0, 6, spin, -2.0)
     _copy_into(jacobian, 0, 15, gradient @ exp(np.array([0.0, 0.0, -field[3, 1]])), 1.0)

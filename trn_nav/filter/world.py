@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from trn_nav.compiled import kernel
 from trn_nav.filter.state import ATTITUDE, GYRO_BIAS, ORIGIN, VELOCITY, Estimate
-from trn_nav.geometry.pose import Pose, rotate_errors
-from trn_nav.geometry.rotations import Array, about_z, heading, skew
+from trn_nav.geometry.pose import Pose
+from trn_nav.geometry.rotations import Array, about_z, exp, heading, skew
 from trn_nav.records import NavState
 
 _X, _Y, _HEADING = range(ORIGIN.start, ORIGIN.stop)
+_ATTITUDE, _VELOCITY, _GYRO_BIAS = ATTITUDE.start, VELOCITY.start, GYRO_BIAS.start
 
 
 def world_from_node(estimate: Estimate) -> Pose:
@@ -17,29 +19,60 @@ def world_from_node(estimate: Estimate) -> Pose:
     return Pose(about_z(angle), np.array([x, y, 0.0]))
 
 
+@kernel
+def _pose(imu: Array, mount: Array, origin: Array, size: int) -> tuple[Array, Array, Array]:
+    node = exp(np.array([0.0, 0.0, origin[2]]))
+    R = node @ imu[:3]
+    arm = R @ mount[3]
+    p, by_attitude = node @ imu[3] + arm, skew(-arm) @ node
+    jacobian = np.zeros((6, size))
+    for i in range(3):
+        for j in range(3):
+            jacobian[i, j] = jacobian[3 + i, 3 + j] = node[i, j]
+            jacobian[i, 3 + j] = by_attitude[i, j]
+    jacobian[0, _X] = jacobian[1, _Y] = jacobian[5, _HEADING] = 1.0
+    jacobian[0, _HEADING], jacobian[1, _HEADING] = -p[1], p[0]
+    p[0], p[1] = p[0] + origin[0], p[1] + origin[1]
+    return R @ mount[:3], p, jacobian
+
+
 def world_pose(estimate: Estimate, mount: Pose) -> tuple[Pose, Array]:
     """The pose in the world of something mounted at T_imu_thing, and its Jacobian."""
-    node = world_from_node(estimate)
-    local, jacobian = estimate.mounted(mount)
-    pose, jacobian = node @ local, rotate_errors(node.R) @ jacobian
-    arm = pose.p - node.p
-    jacobian[0, _X] = jacobian[1, _Y] = jacobian[5, _HEADING] = 1.0
-    jacobian[0, _HEADING], jacobian[1, _HEADING] = -arm[1], arm[0]
-    return pose, jacobian
+    R, p, jacobian = _pose(estimate.pose.to_rows(), mount.to_rows(), estimate.origin, estimate.size)
+    return Pose(R, p), jacobian
+
+
+@kernel
+def _velocity(R: Array, vectors: Array, angle: float, size: int) -> tuple[Array, Array]:
+    node = exp(np.array([0.0, 0.0, angle]))
+    imu_velocity, rate, arm = vectors[0], vectors[1], vectors[2]
+    by_bias = node @ R @ skew(arm)
+    swing = by_bias @ -rate
+    velocity, by_attitude = node @ imu_velocity + swing, skew(-swing) @ node
+    jacobian = np.zeros((3, size))
+    for i in range(3):
+        for j in range(3):
+            jacobian[i, _ATTITUDE + j], jacobian[i, _VELOCITY + j] = by_attitude[i, j], node[i, j]
+            jacobian[i, _GYRO_BIAS + j] = by_bias[i, j]
+    jacobian[0, _HEADING], jacobian[1, _HEADING] = -velocity[1], velocity[0]
+    return velocity, jacobian
 
 
 def world_velocity(estimate: Estimate, arm: Array) -> tuple[Array, Array]:
     """The velocity in the world of a point on the body, `arm` from the IMU, and its Jacobian."""
-    R, R_world_node = estimate.pose.R, about_z(estimate.origin[2])
-    by_rate = -R @ skew(arm)
-    swing = by_rate @ (estimate.gyro - estimate.gyro_bias)
-    velocity = R_world_node @ (estimate.velocity + swing)
-    jacobian = np.zeros((3, estimate.size))
-    jacobian[:, ATTITUDE] = -R_world_node @ skew(swing)
-    jacobian[:, VELOCITY] = R_world_node
-    jacobian[:, GYRO_BIAS] = -R_world_node @ by_rate
-    jacobian[0, _HEADING], jacobian[1, _HEADING] = -velocity[1], velocity[0]
-    return velocity, jacobian
+    vectors = np.array((estimate.velocity, estimate.gyro - estimate.gyro_bias, arm))
+    return _velocity(np.ascontiguousarray(estimate.pose.R), vectors, estimate.origin[2], estimate.size)
+
+
+@kernel
+def _covariances(jacobian: Array, covariance: Array, gyro_variance: float) -> tuple[Array, Array]:
+    """Of pose and velocity, and of the angular rate. The gyro's noise acts on both as its bias does."""
+    widened, of_rate = covariance.copy(), np.empty((3, 3))
+    for i in range(3):
+        widened[_GYRO_BIAS + i, _GYRO_BIAS + i] += gyro_variance
+        for j in range(3):
+            of_rate[i, j] = widened[_GYRO_BIAS + i, _GYRO_BIAS + j]
+    return jacobian @ widened @ jacobian.T, of_rate
 
 
 def keep_odom_smooth(before: Estimate, after: Estimate) -> Estimate:
@@ -51,13 +84,13 @@ def keep_odom_smooth(before: Estimate, after: Estimate) -> Estimate:
 
 def nav_state(estimate: Estimate, body_frame: str) -> NavState:
     """What users get."""
-    body = estimate.body
-    pose, pose_jacobian = world_pose(estimate, body)
-    velocity, velocity_jacobian = world_velocity(estimate, body.p)
-    jacobian = np.concatenate((pose_jacobian, velocity_jacobian))
-    covariance = jacobian @ estimate.covariance @ jacobian.T
-    swing = pose.R @ skew(body.p)
-    covariance[6:, 6:] += estimate.gyro_variance * (swing @ swing.T)
+    pose, by_pose = world_pose(estimate, estimate.body)
+    velocity, by_velocity = world_velocity(estimate, estimate.body.p)
+    covariance, of_rate = _covariances(
+        np.concatenate((by_pose, by_velocity)),
+        np.ascontiguousarray(estimate.covariance),
+        float(estimate.gyro_variance),
+    )
     return NavState(
         stamp=estimate.stamp,
         body_frame=body_frame,
@@ -68,6 +101,5 @@ def nav_state(estimate: Estimate, body_frame: str) -> NavState:
         gyro_bias=estimate.gyro_bias,
         accel_bias=estimate.accel_bias,
         covariance=covariance,
-        angular_rate_covariance=estimate.covariance[GYRO_BIAS, GYRO_BIAS]
-        + estimate.gyro_variance * np.eye(3),
+        angular_rate_covariance=of_rate,
     )

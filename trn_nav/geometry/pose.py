@@ -35,11 +35,18 @@ class Pose:
     def to_vector(self) -> Array:
         return np.concatenate((self.p, to_quaternion(self.R)))
 
+    def to_rows(self) -> Array:
+        """(4, 3) R above p. A kernel that takes this is compiled once, however those two lie in memory."""
+        rows = np.empty((4, 3))
+        rows[:3], rows[3] = self.R, self.p
+        return rows
+
     def __matmul__(self, other: Pose) -> Pose:
-        return Pose(self.R @ other.R, self.R @ other.p + self.p)
+        # At this size, `@` takes twice as long as `dot`.
+        return Pose(self.R.dot(other.R), self.R.dot(other.p) + self.p)
 
     def inverse(self) -> Pose:
-        return Pose(self.R.T.copy(), -(self.p @ self.R))
+        return Pose(self.R.T.copy(), -self.p.dot(self.R))
 
     def apply(self, points: Array) -> Array:
         """Transform one point, or rows of points."""
@@ -50,7 +57,7 @@ class Pose:
 
     def minus(self, other: Pose) -> Array:
         """The error for which other.plus(error) is this pose."""
-        return np.concatenate((self.p - other.p, log(self.R @ other.R.T)))
+        return np.concatenate((self.p - other.p, log(self.R.dot(other.R.T))))
 
 
 @kernel
