@@ -10,10 +10,10 @@ from rosbags.typesys import Stores, get_typestore
 from trn_nav.bags.multirotor_messages import odometry_message, range_message
 from trn_nav.config.schema import Config
 from trn_nav.frontends.odometry import OdometryDecoder
-from trn_nav.frontends.ranges import altitude
 from trn_nav.geometry.pose import Pose
-from trn_nav.measurements.altimeter import Altitude
 from trn_nav.measurements.odometry import OdometryPose
+from trn_nav.pipeline.inputs import INPUTS
+from trn_nav.sensors.altimeter import Altitude, decode
 from trn_nav.tally import Tally
 
 JAZZY = get_typestore(Stores.ROS2_JAZZY)
@@ -74,7 +74,7 @@ def test_fast_planar_odometry_is_thinned_and_named():
 
 @pytest.mark.parametrize(("store", "variance"), [(Stores.ROS2_HUMBLE, 0.0), (Stores.ROS2_JAZZY, 0.25)])
 def test_a_range_arrives_whole(store, variance):
-    record = altitude(sent(range_message, RANGE, get_typestore(store)), Tally())
+    record = decode(sent(range_message, RANGE, get_typestore(store)))
     assert (record.stamp, record.range, record.field_of_view, record.variance) == (
         RANGE.stamp,
         1.5,
@@ -99,5 +99,5 @@ def test_a_range_arrives_whole(store, variance):
 def test_ranges_follow_rep_117(distance, limits, reason):
     tally, message = Tally(), sent(range_message, RANGE)
     message.range, (message.min_range, message.max_range) = distance, limits
-    assert (altitude(message, tally) is None) == bool(reason)
+    assert (INPUTS["altimeter"].decoder(Config(), tally)(message, None) is None) == bool(reason)
     assert tally.reasons["altimeter"] == ({reason: 1} if reason else {})

@@ -14,7 +14,7 @@ LAYERS = [
     {"measurements"},
     {"maps", "variational"},
     {"frontends"},
-    {"backend"},
+    {"backend", "sensors"},
     {"pipeline"},
     {"bags"},
     {"simulation", "reports"},

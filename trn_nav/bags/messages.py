@@ -12,9 +12,9 @@ from trn_nav.config.resources import config_dir
 from trn_nav.frontends.laser.scans import LaserScan
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array
-from trn_nav.measurements.altimeter import Altitude
 from trn_nav.measurements.odometry import OdometryPose
 from trn_nav.records import SECOND, Beams, ImuReading, Scan, Sightings, StaticTransform
+from trn_nav.sensors.altimeter import Altitude
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from trn_nav.measurements.altimeter import Altitude
 from trn_nav.measurements.odometry import OdometryPose
+from trn_nav.sensors.altimeter import Altitude
 
 ODOMETRY_FRAME = "odometry_origin"
 _ULTRASOUND = 0

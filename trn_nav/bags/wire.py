@@ -15,7 +15,8 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
 from trn_nav.frontends.cloud_layout import LIVOX_POINT
-from trn_nav.pipeline.inputs import BEAMS, LIVOX, RANGE, SIGHTINGS
+from trn_nav.pipeline.inputs import BEAMS, LIVOX, SIGHTINGS
+from trn_nav.sensors.altimeter import RANGE
 
 TRANSFORMS = "tf2_msgs/msg/TFMessage"
 # The fields of msg/*.msg, for where that folder is not installed. A test holds the two together.

@@ -10,9 +10,11 @@ from trn_nav.config.laser import Laser
 from trn_nav.config.maps import Map
 from trn_nav.config.relative import Altimeter, Drag, Odometry, Relative
 from trn_nav.config.rendezvous import Rendezvous
+from trn_nav.config.sensors import with_sensors
 from trn_nav.config.variational import Variational
 
 
+@with_sensors(str, "{text} Unset: none is fused.")
 class Topics(Section):
     imu: str | None = Field(
         default=None, description="IMU topic. Unset: the bag's only one, or `imu/data` live."
@@ -29,7 +31,6 @@ class Topics(Section):
     odometry: str | None = Field(
         default=None, description="A `nav_msgs/Odometry` from a camera or wheels. Unset: none is fused."
     )
-    altimeter: str | None = Field(default=None, description="A `sensor_msgs/Range`. Unset: none is fused.")
     laser: str | None = Field(
         default=None, description="A `sensor_msgs/LaserScan`. Unset: a bag's only one, if it has no clouds."
     )
@@ -51,6 +52,7 @@ class Frames(Section):
     )
 
 
+@with_sensors(Mount, "The same for the {name}.")
 class Mounts(Section):
     imu: Mount | None = Field(
         default=None, description="`[x,y,z,qx,qy,qz,qw]` in the body. Unset: `/tf_static`."
@@ -58,9 +60,6 @@ class Mounts(Section):
     points: Mount | None = Field(default=None, description="The same for the lidar.")
     beams: Mount | None = Field(default=None, description="The same for the beams' head.")
     odometry: Mount | None = Field(default=None, description="The same for the odometry's child frame.")
-    altimeter: Mount | None = Field(
-        default=None, description="The same for the altimeter, which looks along x."
-    )
     laser: Mount | None = Field(default=None, description="The same for the 2D laser.")
 
 

@@ -45,7 +45,7 @@ class EstimatorNode(StageNode):
         paced = isinstance(record, ImuSample) or (
             self.spec.name != "mekf" and not isinstance(record, Restart)
         )
-        if paced and (state := self.stage.stage.latest()) is not None and self._odometry.publish(state):
+        if paced and (state := self.stage.latest()) is not None and self._odometry.publish(state):
             self._health.advanced()
 
     def restarted(self) -> None:
@@ -72,7 +72,7 @@ class EstimatorNode(StageNode):
     def _set_pose(self, message: PoseWithCovarianceStamped) -> str:
         """Returns why the pose was refused; empty if it was set."""
         try:
-            initial = start_at(message, self.stage.stage.latest(), self.world)
+            initial = start_at(message, self.stage.latest(), self.world)
         except InputError as error:
             self.tally.warn("pose refused", str(error))
             self.get_logger().error(str(error))

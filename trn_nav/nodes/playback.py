@@ -21,7 +21,8 @@ from trn_nav.frontends.messages import static_transforms
 from trn_nav.nodes import topics
 from trn_nav.nodes.convert import write_quaternion, write_vector
 from trn_nav.nodes.links import Links
-from trn_nav.pipeline.inputs import INPUTS, LIVOX, POINT_CLOUD, RANGE
+from trn_nav.pipeline.inputs import INPUTS, LIVOX, POINT_CLOUD
+from trn_nav.sensors.altimeter import RANGE
 from trn_nav.tally import Tally
 
 MOST_LAG = 0.25  # seconds. After a longer stall, playing goes on from there and does not rush to catch up.

@@ -33,7 +33,7 @@ class PoseGraphNode(StageNode):
         self._tf = TransformPublisher(self, frames.map, frames.odom) if self.world == frames.odom else None
         self.outlets[MapCorrection].append(self._correct)
         for view in (OptimizedPathView, OptimizedMapView):
-            self.show(MapCorrection, view(self, frames.map, lambda: self.stage.stage))
+            self.show(MapCorrection, view(self, frames.map, lambda: self.stage))
         self.serve("trn_nav/save_graph", self._save)
         if self.has_parameter(DRAFT):
             self.serve(f"~/{WRITE}", self._write_draft)
@@ -56,8 +56,8 @@ class PoseGraphNode(StageNode):
         self._map_from_odom = correction.pose
 
     def _save(self) -> str:
-        return f"Wrote {', '.join(save_graph(self.stage.stage, self._folder))} to {self._folder}."
+        return f"Wrote {', '.join(save_graph(self.stage, self._folder))} to {self._folder}."
 
     def _write_draft(self) -> str:
-        draft, stage = Path(str(self.get_parameter(DRAFT).value)), self.stage.stage
+        draft, stage = Path(str(self.get_parameter(DRAFT).value)), self.stage
         return " ".join(write_graph_files(stage, draft, draft / TO_CORRECT) if stage.graph.chain else ())

@@ -14,9 +14,9 @@ MOST_LAG = 0.35  # of filter.buffer. The rest is for registering the scan while 
 class RegistrationNode(StageNode):
     def __init__(self, spec: StageSpec) -> None:
         super().__init__(spec)
-        every(self, RETRY_PERIOD, lambda: self.survive("points", self.run, self.stage.stage.retry))
+        every(self, RETRY_PERIOD, lambda: self.survive("points", self.run, self.stage.retry))
 
     def process(self, record: Any) -> None:
         super().process(record)
         if isinstance(record, Scan):
-            self.stage.stage.shed(round(MOST_LAG * self.config.filter.buffer * SECOND))
+            self.stage.shed(round(MOST_LAG * self.config.filter.buffer * SECOND))

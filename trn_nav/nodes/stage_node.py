@@ -43,7 +43,7 @@ class StageNode(ConfiguredNode):
                 f"These parameters have no use for it. They need {', '.join(node_names(config))}."
             )
         warm_up(config)
-        self.stage = Restartable(spec.build, config, self.tally, spec.clock)
+        self._restartable = Restartable(spec.build, config, self.tally, spec.clock)
         self.finished = False
         self.world = world_frame(config)
         self.links = Links(self, self.world)
@@ -59,15 +59,20 @@ class StageNode(ConfiguredNode):
         self.serve(f"~/{REPORT}", self._report)
         self.serve(f"~/{FINISH}", self._finish)
 
+    @property
+    def stage(self) -> Any:
+        """The present run's."""
+        return self._restartable.stage
+
     def receive(self, record: Any) -> None:
         """Take a record from another node."""
-        restarts = self.stage.restarts
+        restarts = self._restartable.restarts
         self.process(record)
-        if isinstance(record, Restart) and self.stage.restarts > restarts:
+        if isinstance(record, Restart) and self._restartable.restarts > restarts:
             self.restarted()
 
     def process(self, record: Any) -> None:
-        self.run(self.stage.process, record)
+        self.run(self._restartable.process, record)
 
     def run(self, step: Callable[..., list[Any]], *arguments: Any) -> int:
         """Call one of the stage's methods, publish the records that it returns, and say how many."""
@@ -117,7 +122,7 @@ class StageNode(ConfiguredNode):
     def _subscribe(self) -> None:
         self._intakes = intake.listen(self)
         given = {Restart, *(kind for spec in stages_for(self.config) for kind in spec.gives)}
-        for kind in RECORDS.keys() & given & set(self.stage.takes):
+        for kind in RECORDS.keys() & given & set(self._restartable.takes):
             watch = kind is ImuSample and self.spec.name == "mekf"
             self.links.receive_records(kind, self.receive, partial(self._guarded, RECORDS[kind].name, watch))
         if StaticTransform in self.stage.takes:
@@ -143,7 +148,7 @@ class StageNode(ConfiguredNode):
 
     def _finish(self) -> str:
         self.finished = True
-        return self._report(gave=self.survive(self.spec.job, self.run, self.stage.finish))
+        return self._report(gave=self.survive(self.spec.job, self.run, self._restartable.finish))
 
     def _report(self, **extra: Any) -> str:
         return json.dumps(self.links.report() | {"tally": vars(self.tally)} | extra)

@@ -1,14 +1,12 @@
-"""What the filter fuses. A new sensor is one file in trn_nav/measurements, and one line here."""
+"""What the filter fuses."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from trn_nav.config.schema import Config
-from trn_nav.filter.state import Estimate
-from trn_nav.geometry.pose import Pose
 from trn_nav.measurements import (
-    altimeter,
+    Fuse,
     beams,
     drag,
     landmarks,
@@ -20,6 +18,7 @@ from trn_nav.measurements import (
     velocity_trust,
 )
 from trn_nav.records import Beams, BulkVelocity, Registration, Sightings
+from trn_nav.sensors import listed
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,7 +27,7 @@ class Aid:
 
     source: str  # its name in counts and in Update records
     sensor: str  # whose mount it uses: mounts.SENSOR
-    fuse: Callable[[Any, Pose, Config, Estimate], tuple[Estimate, list[Any]]]  # the Pose is T_imu_sensor
+    fuse: Fuse
     load: Callable[[Config], Any] | None = None  # run once; the result is in estimate.notes[source]
     advice: Mapping[str, str] = field(default_factory=dict)  # the warning for a reason that keeps coming
 
@@ -39,8 +38,8 @@ AIDS: dict[type, Aid] = {
     Sightings: Aid(landmarks.SOURCE, "points", landmarks.fuse, landmarks.load, landmarks.ADVICE),
     Beams: Aid(beams.SOURCE, "beams", beams.fuse),
     odometry.OdometryPose: Aid(odometry.SOURCE, "odometry", odometry.fuse, advice=odometry.ADVICE),
-    altimeter.Altitude: Aid(altimeter.SOURCE, "altimeter", altimeter.fuse, advice=altimeter.ADVICE),
     drag.LateralForce: Aid(drag.SOURCE, "imu", drag.fuse),
     laser.LaserMatch: Aid(laser.SOURCE, "laser", laser.fuse),
     map_fix.MapFix: Aid(map_fix.SOURCE, "points", map_fix.fuse),
+    **{each.record: Aid(name, name, each.fuse, advice=each.advice) for name, each in listed().items()},
 }

@@ -5,6 +5,7 @@ from enum import IntEnum
 import numpy as np
 
 from trn_nav.config.schema import Config
+from trn_nav.config.sensors import SENSORS
 from trn_nav.pipeline.aids import AIDS
 from trn_nav.records import SECOND, NavState, Update
 from trn_nav.tally import Tally
@@ -32,7 +33,7 @@ class Health:
             "points": mekf and config.registration.enabled and not config.rendezvous.altitude,
             "map": mekf and config.map.path,
             "landmarks": config.landmarks.path and config.estimator != "planar",
-            **{name: mekf and getattr(config.topics, name) for name in ("beams", "odometry", "altimeter")},
+            **{name: mekf and getattr(config.topics, name) for name in ("beams", "odometry", *SENSORS)},
             "laser": config.topics.laser and config.estimator != "variational",
         }
         self._expected = {sensor for sensor, wanted in expected.items() if wanted}

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from trn_nav.backend.fixes import FixDecoder
@@ -11,10 +12,9 @@ from trn_nav.frontends import messages
 from trn_nav.frontends.clouds import CloudDecoder
 from trn_nav.frontends.laser.scans import LaserScan, laser_scan
 from trn_nav.frontends.odometry import OdometryDecoder
-from trn_nav.frontends.ranges import altitude
-from trn_nav.measurements.altimeter import Altitude
 from trn_nav.measurements.odometry import OdometryPose
 from trn_nav.records import Beams, ImuReading, Scan, Sightings
+from trn_nav.sensors import Sensor, listed
 from trn_nav.tally import Tally
 
 IMU = "sensor_msgs/msg/Imu"
@@ -23,7 +23,7 @@ LIVOX = tuple(
     f"{package}/msg/CustomMsg" for package in ("livox_ros_driver2", "livox_ros_driver", "livox_interfaces")
 )
 CLOUDS = (POINT_CLOUD, *LIVOX)
-ODOMETRY, RANGE = "nav_msgs/msg/Odometry", "sensor_msgs/msg/Range"
+ODOMETRY = "nav_msgs/msg/Odometry"
 BEAMS, SIGHTINGS = "trn_nav/msg/Beams", "trn_nav/msg/Sightings"
 FIXES = ("sensor_msgs/msg/NavSatFix", "geometry_msgs/msg/PoseWithCovarianceStamped")
 
@@ -48,6 +48,17 @@ def _untimed(decode: Callable[[Any], Any]) -> Decode:
     return lambda msg, _: decode(msg)
 
 
+def _plain(name: str, sensor: Sensor) -> Input:
+    def counted(tally: Tally, msg: Any, _: int | None) -> Any:
+        tally.count(name, "read")
+        if isinstance(record := sensor.decode(msg), str):
+            tally.count(name, "dropped", record)
+            return None
+        return record
+
+    return Input(name, name, (sensor.message,), sensor.record, lambda _, tally: partial(counted, tally))
+
+
 INPUTS = {
     spec.name: spec
     for spec in (
@@ -69,7 +80,7 @@ INPUTS = {
             OdometryPose,
             lambda c, t: _untimed(OdometryDecoder(c, t).decode),
         ),
-        Input("altimeter", "altimeter", (RANGE,), Altitude, lambda _, t: lambda m, _: altitude(m, t)),
+        *(_plain(name, sensor) for name, sensor in listed().items()),
         Input("laser", "laser", ("sensor_msgs/msg/LaserScan",), LaserScan, lambda *_: _untimed(laser_scan)),
         Input("fix", "fix", FIXES, AbsoluteFix, lambda c, t: _untimed(FixDecoder(c, t).decode)),
     )

@@ -11,9 +11,7 @@ from trn_nav.frontends.imu import ImuIngest
 from trn_nav.frontends.landmarks import LandmarkDetector
 from trn_nav.frontends.laser.scans import LaserScan
 from trn_nav.frontends.laser.stage import LaserMatching
-from trn_nav.frontends.localisation.stage import MapLocaliser
 from trn_nav.frontends.registration.stage import ScanRegistration
-from trn_nav.frontends.target.localiser import TargetLocaliser
 from trn_nav.frontends.target.scans import TargetScans
 from trn_nav.measurements.laser import LaserMatch
 from trn_nav.measurements.map_fix import MapFix
@@ -66,6 +64,14 @@ def _in_orbit(build: Build, otherwise: Build) -> Build:
     return lambda config, tally: (build if config.rendezvous.altitude else otherwise)(config, tally)
 
 
+def _localiser(config: Config, tally: Tally) -> Stage:
+    """Its parts of SciPy take long to import, and most runs have no map."""
+    from trn_nav.frontends.localisation.stage import MapLocaliser
+    from trn_nav.frontends.target.localiser import TargetLocaliser
+
+    return _in_orbit(TargetLocaliser, otherwise=MapLocaliser)(config, tally)
+
+
 STAGES = (
     StageSpec(
         "imu_ingest",
@@ -106,7 +112,7 @@ STAGES = (
     StageSpec(
         "localisation",
         "localisation",
-        _in_orbit(TargetLocaliser, otherwise=MapLocaliser),
+        _localiser,
         (MapFix,),
         lambda c: _mekf(c) and bool(c.map.path),
     ),

@@ -6,7 +6,6 @@ from itertools import islice
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from trn_nav.backend.g2o import StoredGraph, g2o_text
 from trn_nav.backend.stage import PoseGraphStage
@@ -80,6 +79,8 @@ def _published(out: Path, names: tuple[str, ...], shown: Path) -> Iterator[Path]
 
 def _corrected(stage: PoseGraphStage, trajectory: Path | None) -> Iterator[tuple[list[str], Array]]:
     """Batches of times and poses. A pose between two keyframes gets a blend of their corrections."""
+    from scipy.spatial.transform import Rotation  # slow to import, and only loops and fixes need it
+
     stamps, poses = zip(*stage.path(), strict=True)
     if trajectory is None:
         times = [f"{'-' * (s < 0)}{abs(s) // SECOND}.{abs(s) % SECOND:09d}" for s in stamps]

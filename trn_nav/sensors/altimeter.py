@@ -13,17 +13,20 @@ import numpy as np
 from trn_nav.config.schema import Config
 from trn_nav.filter.state import VELOCITY, Constants, Estimate
 from trn_nav.filter.update import Measurement, update
+from trn_nav.frontends.messages import frame_name, header_stamp
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array
 from trn_nav.measurements.dispute import Dispute
 from trn_nav.records import Update
+from trn_nav.sensors import Sensor
 
-SOURCE = "altimeter"
+SOURCE, RANGE = "altimeter", "sensor_msgs/msg/Range"
 GROUND = "ground"
 ASLANT, STEP = "does not look down", "step in the ground"
 ADVICE = {ASLANT: "The altimeter does not look down. It looks along its frame's x: check mounts.altimeter."}
 
 _STEEPEST = math.radians(60.0)  # from the vertical, of the nearest ray
+_FURTHEST = 1e7  # m
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -41,6 +44,25 @@ class Altitude:
 class GroundNote:
     stamp: int  # of the last reading
     dispute: Dispute
+
+
+def decode(msg: Any) -> Altitude | str:
+    """By REP 117. Old drivers report the limit itself for what lies beyond. Some leave both limits zero."""
+    distance = float(msg.range)
+    if math.isnan(distance):
+        return "bad reading"
+    if distance <= 0.0 or distance <= msg.min_range:
+        return "too close"
+    if distance >= _FURTHEST or 0.0 < msg.max_range <= distance:
+        return "no return"
+    cone, variance = float(msg.field_of_view), float(getattr(msg, "variance", 0.0))  # Humble has no variance.
+    return Altitude(
+        header_stamp(msg),
+        frame_name(msg.header.frame_id),
+        distance,
+        cone if 0.0 < cone <= math.pi else 0.0,
+        variance if 0.0 < variance < math.inf else 0.0,
+    )
 
 
 def ground_seen(record: Altitude, mount: Pose, estimate: Estimate) -> tuple[float, Array, float]:
@@ -82,3 +104,6 @@ def fuse(record: Altitude, mount: Pose, config: Config, estimate: Estimate) -> t
         climb = miss[0] / ((stamp - note.dispute.agreed) * 1e-9)
         estimate = estimate.widened(VELOCITY, np.diag([0.0, 0.0, climb**2]))
     return on_new_ground(estimate, note.dispute.renewed(stamp)), [replace(result, reason=STEP)]
+
+
+SENSOR = Sensor(RANGE, Altitude, decode, fuse, ADVICE)
