@@ -270,3 +270,10 @@ def test_the_real_radar_bag(shared_data, tmp_path):
 def test_the_real_odd_bags(shared_data):
     assert "upside down" in said(examine(shared_data / "odd_bags" / "imu_upside_down.bag"), "check")
     assert "different clocks" in said(examine(shared_data / "odd_bags" / "ouster_ros1_profile.mcap"), "set")
+
+
+@pytest.mark.parametrize(("name", "placed"), [("/rover/tf_static", True), ("/old_tf_static", False)])
+def test_it_takes_the_mounts_that_replay_would(tmp_path, name, placed):
+    rows = [(at, name if topic == "/tf_static" else topic, record) for at, topic, record in flown()[1]]
+    diagnosis = examine(bag(tmp_path, scan=lambda _: None, rows=rows))
+    assert ("is placed in 'base_link'" in said(diagnosis, "ok", "mounts")) == placed

@@ -15,17 +15,9 @@ _WORDS = {"imu": "IMU", "points": "cloud"}
 @dataclass(frozen=True, slots=True)
 class Inputs:
     sensors: dict[str, Topic]  # by the names of pipeline.inputs
-    static: list[Topic]  # /tf_static, in any namespace
+    static: list[Topic]
     truth: Topic | None
     config: Config  # the given one, with the stages that this bag can feed
-
-    @property
-    def imu(self) -> Topic | None:
-        return self.sensors.get("imu")
-
-    @property
-    def points(self) -> Topic | None:
-        return self.sensors.get("points")
 
 
 def find_inputs(bag: Bag, config: Config) -> Inputs:
@@ -38,7 +30,7 @@ def find_inputs(bag: Bag, config: Config) -> Inputs:
             sought = bool(wants_clouds) and config.estimator != "planar"
         elif name == "laser":
             sought = "points" not in sensors
-        if getattr(config.topics, name) is not None or (sought and _of_type(bag, spec.msgtypes)):
+        if getattr(config.topics, name) is not None or (sought and topics_of(bag, spec.msgtypes)):
             sensors[name] = _choose(bag, name, config)
     config = _suited(config, sensors)
     needed = {"mekf": "imu", "planar": "laser"}.get(config.estimator)
@@ -46,11 +38,21 @@ def find_inputs(bag: Bag, config: Config) -> Inputs:
         _choose(bag, needed, config)
     if sensors.keys() <= {"imu"} and config.registration.enabled:
         _choose(bag, "points", config)
-    static = [t for t in _of_type(bag, (wire.TRANSFORMS,)) if t.name.rpartition("/")[2] == "tf_static"]
-    truth = _named(_of_type(bag, (ODOMETRY,)), "ground_truth")
+    truth = topics_of(bag, (ODOMETRY,), "ground_truth")
     if truth and truth[0] in sensors.values():
         raise InputError("/ground_truth only scores a run, and is never fused. Name another topics.odometry.")
-    return Inputs(sensors, static, truth[0] if truth else None, config)
+    return Inputs(sensors, static_topics(bag), truth[0] if truth else None, config)
+
+
+def topics_of(bag: Bag, msgtypes: Collection[str], name: str | None = None) -> list[Topic]:
+    """Those of these types that hold a message, and that have this name if one is given."""
+    found = [topic for topic in bag.topics if topic.msgtype in msgtypes and topic.count]
+    return [topic for topic in found if name is None or topic.name.strip("/") == name.strip("/")]
+
+
+def static_topics(bag: Bag) -> list[Topic]:
+    """/tf_static, in any namespace."""
+    return [t for t in topics_of(bag, (wire.TRANSFORMS,)) if t.name.rpartition("/")[2] == "tf_static"]
 
 
 def _suited(config: Config, sensors: dict[str, Topic]) -> Config:
@@ -65,20 +67,11 @@ def _suited(config: Config, sensors: dict[str, Topic]) -> Config:
     return config.model_copy(update=changes)
 
 
-def _of_type(bag: Bag, msgtypes: Collection[str]) -> list[Topic]:
-    return [topic for topic in bag.topics if topic.msgtype in msgtypes and topic.count]
-
-
-def _named(topics: list[Topic], name: str) -> list[Topic]:
-    return [topic for topic in topics if topic.name.strip("/") == name.strip("/")]
-
-
 def _choose(bag: Bag, sensor: str, config: Config) -> Topic:
     """The one topic of this sensor, or else an error that says what the bag holds."""
     msgtypes, kind, key = INPUTS[sensor].msgtypes, _WORDS.get(sensor, sensor), f"topics.{sensor}"
-    found, name = _of_type(bag, msgtypes), getattr(config.topics, sensor)
-    if name is not None:
-        found = _named(found, name)
+    name = getattr(config.topics, sensor)
+    found = topics_of(bag, msgtypes, name)
     if len(found) == 1:
         return found[0]
     if found:

@@ -6,6 +6,7 @@ import numpy as np
 
 from trn_nav.bags.parts import listed_parts
 from trn_nav.bags.reader import Bag, Topic
+from trn_nav.bags.topics import topics_of
 from trn_nav.doctor.diagnosis import Diagnosis
 from trn_nav.doctor.survey import Survey
 from trn_nav.records import SECOND
@@ -32,9 +33,9 @@ def choose_topic(
     bag: Bag, diagnosis: Diagnosis, name: str, msgtypes: Collection[str], beside: Topic | None = None
 ) -> Topic | None:
     """The topic of `topics.NAME`. Of several, the one that shares `beside`'s namespace, then the busiest."""
-    found = [topic for topic in bag.topics if topic.msgtype in msgtypes and topic.count]
     if given := getattr(diagnosis.config.topics, name):
-        return next((topic for topic in found if topic.name.strip("/") == given.strip("/")), None)
+        return next(iter(topics_of(bag, msgtypes, given)), None)
+    found = topics_of(bag, msgtypes)
     if not found:
         return None
 

@@ -2,9 +2,8 @@
 
 from pathlib import Path
 
-from trn_nav.bags import wire
 from trn_nav.bags.reader import Bag
-from trn_nav.bags.topics import find_inputs
+from trn_nav.bags.topics import find_inputs, static_topics
 from trn_nav.config.schema import Config
 from trn_nav.doctor.clocks import check_cloud_clock, check_rate
 from trn_nav.doctor.contents import check_clouds, choose_topic, describe_bag
@@ -56,8 +55,7 @@ def _examine_sensors(bag: Bag, diagnosis: Diagnosis) -> None:
         check_rate(bag, imu, "imu", stamps, diagnosis)
         steps = find_steps(survey)
         check_units(survey, steps, diagnosis)
-        static = [t for t in bag.topics if t.msgtype == wire.TRANSFORMS and t.name.endswith("tf_static")]
-        messages = filter(None, map(bag.deserialize, bag.messages(static)))
+        messages = filter(None, map(bag.deserialize, bag.messages(static_topics(bag))))
         links = [link for msg in messages for link in static_transforms(msg)]
         if (samples := check_samples(survey, links, diagnosis)) and survey.clouds:
             check_motion(survey, steps, samples, links, diagnosis)
