@@ -4,8 +4,9 @@ import numpy as np
 
 from trn_nav.bags.reader import Bag, Topic
 from trn_nav.doctor.diagnosis import Diagnosis
-from trn_nav.doctor.survey import JUMP, Survey
+from trn_nav.doctor.survey import Survey
 from trn_nav.geometry.rotations import Array
+from trn_nav.pipeline.restart import JUMP
 from trn_nav.records import SECOND
 
 _FOREIGN = 2.0  # s. No driver is this late, so the stamps are on another clock.

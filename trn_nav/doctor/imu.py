@@ -7,12 +7,13 @@ import numpy as np
 from trn_nav.doctor.diagnosis import Diagnosis
 from trn_nav.doctor.survey import ABSURD, Survey
 from trn_nav.doctor.turns import Step
+from trn_nav.filter.process import PLANETS
 from trn_nav.frontends.imu import STANDARD_GRAVITY, ImuIngest
 from trn_nav.geometry.rotations import Array
 from trn_nav.records import SECOND, ImuSample, StaticTransform
 from trn_nav.tally import Tally
 
-_GRAVITIES = {"Earth": STANDARD_GRAVITY, "Mars": 3.71, "the Moon": 1.62}
+_GRAVITIES = {"Earth": STANDARD_GRAVITY, "Mars": PLANETS["mars"].gravity, "the Moon": PLANETS["moon"].gravity}
 _FASTEST_GYRO = 40.0  # rad/s. Common gyros saturate at 2000 deg/s.
 _SEEN_TURN = 0.05  # rad/s, which scans show well
 

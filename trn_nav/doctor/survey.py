@@ -12,6 +12,7 @@ from trn_nav.frontends.clouds import CloudDecoder
 from trn_nav.frontends.doppler.bulk_velocity import BulkVelocityStage
 from trn_nav.frontends.messages import header_stamp, imu_reading
 from trn_nav.frontends.registration.thinning import Sweep, Thinner
+from trn_nav.pipeline.restart import JUMP
 from trn_nav.records import SECOND, BulkVelocity, ImuReading
 from trn_nav.tally import Tally
 
@@ -19,7 +20,6 @@ STRETCHES, STRETCH = 8, 6 * SECOND
 _MOST_MESSAGES, _MOST_CLOUDS = 80_000, 1200  # in all, whatever the receive times say
 _FEWEST_CELLS = 500  # for two scans to show the turn between them
 ABSURD = 1e9  # a reading that no IMU gives in any unit
-JUMP = SECOND  # a step back by more than this is a clock's jump, and not a late message
 
 
 class Cloud(NamedTuple):
