@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -29,19 +28,6 @@ from trn_nav.reports.recorder import Recorder
 from trn_nav.tally import Tally
 
 
-class _SharedRecorder(Recorder):
-    """The pose graph is in another process, and writes its files straight into the draft."""
-
-    def draft(self) -> Path:
-        return self._folder.draft.absolute()
-
-    def share_trajectory(self) -> None:
-        """The last run's, for the pose graph to correct."""
-        with self._writing():
-            self._tum.flush()
-            shutil.copyfile(self._last_run(), self._folder.draft / TO_CORRECT)
-
-
 def bring_up(
     config: Config,
     bag_path: str | None,
@@ -59,13 +45,16 @@ def bring_up(
             config = find_inputs(bag, config).config
         names = node_names(config)
         sensors = ", ".join(sensor_topic(each, config) for each in INPUTS.values() if each.topic(config))
-        recorder = _SharedRecorder(out, config, bag_path or sensors) if out else None
+        recorder = Recorder(out, config, bag_path or sensors) if out else None
         if recorder:
             stack.enter_context(recorder)
         _choose_network(stack, private=bag is not None)
         arguments = ["-p", f"config:={stack.enter_context(config_file(config))}"]
-        if recorder:
-            arguments += ["-p", f"{GRAPH}:{DRAFT}:={json.dumps(str(recorder.draft()), ensure_ascii=False)}"]
+        if recorder:  # The pose graph is in another process, and writes its files straight into the draft.
+            arguments += [
+                "-p",
+                f"{GRAPH}:{DRAFT}:={json.dumps(str(recorder.draft.absolute()), ensure_ascii=False)}",
+            ]
         processes = stack.enter_context(NodeProcesses(names, arguments, ESTIMATORS, say))
 
         with Runtime() as runtime:
@@ -88,7 +77,7 @@ def bring_up(
             conductor.finish()
             tally = conductor.tally(playback.tally if playback else Tally(), processes.deaths.keys())
             if recorder:
-                recorder.share_trajectory()
+                recorder.copy_last_run(TO_CORRECT)
                 conductor.write_graph()
         processes.stop()
 

@@ -66,6 +66,11 @@ class Recorder:
         with suppress(OSError):  # Closing a draft on a full disk fails again, and has been reported.
             self._stack.close()
 
+    @property
+    def draft(self) -> Path:
+        """The folder in which the result's files lie until `finish` puts them in place."""
+        return self._folder.draft
+
     def add(self, record: NavState | Keyframe | Update | Registration | RegisteredScan | Truth) -> None:
         if self._started is None:
             self._started = perf_counter()
@@ -77,13 +82,20 @@ class Recorder:
             else:
                 self._take(self._order.add(record))
 
+    def copy_last_run(self, name: str) -> Path:
+        """Write to the draft the part of the trajectory that the pose graph knows, for it to correct."""
+        with self._writing():
+            self._tum.flush()
+            with (self.draft / FILES[0]).open("rb") as whole, (self.draft / name).open("wb") as part:
+                whole.seek(self._run_begins)
+                shutil.copyfileobj(whole, part)
+        return self.draft / name
+
     def finish(self, tally: Tally, graph: PoseGraphStage | None = None) -> dict[str, Any]:
         """Score the run, put its files in place and return its summary."""
-        draft = self._folder.draft
+        draft = self.draft
         with self._writing():
             self._take(self._order.finish())
-            self._tum.close()
-            self._csv.close()
             history = self._spool.history()
             if self._lost:
                 tally.warn("states.lost", f"{self._lost:,} states were not finite, and are left out.")
@@ -96,7 +108,9 @@ class Recorder:
                 )
             wall = perf_counter() - self._started
             if graph is not None and len(graph.graph.chain):
-                write_graph_files(graph, draft, self._last_run())
+                write_graph_files(graph, draft, self.copy_last_run("last_run"))
+            self._tum.close()
+            self._csv.close()
             scene = Scene(self._map.points(), of_last, read_correction(draft, graph))
             write_ply(draft / "map.ply", scene.points)
             if self._bag:
@@ -144,16 +158,6 @@ class Recorder:
         self._tum.write(line + "\n")
         self._csv.write(f"{line.replace(' ', ',')},{_REST % values[8:]}\n")
         self._spool.add_state(row)
-
-    def _last_run(self) -> Path:
-        """The part of the trajectory that the pose graph knows."""
-        whole, part = self._folder.draft / FILES[0], self._folder.draft / "last_run"
-        if not self._run_begins:
-            return whole
-        with whole.open("rb") as source, part.open("wb") as target:
-            source.seek(self._run_begins)
-            shutil.copyfileobj(source, target)
-        return part
 
     def _writing(self) -> AbstractContextManager[None]:
         return writing(self._out)
