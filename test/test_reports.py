@@ -152,6 +152,12 @@ def test_only_data_that_was_needed_counts_as_lost(tmp_path, source, reason, aid,
     assert verdict(record(tmp_path, flight(source=aid, dofs=lambda n: 6), tally=tally)).level == level
 
 
+@pytest.mark.parametrize(("estimator", "frame"), [("mekf", "given"), ("planar", "anchored")])
+def test_a_map_puts_the_estimate_in_truths_frame_only_if_it_is_used(tmp_path, estimator, frame):
+    summary = record(tmp_path, flight(), "map.path=site.tif", f"estimator={estimator}")
+    assert summary["errors"]["frame"] == frame
+
+
 def test_a_position_that_is_honestly_unknown_is_remarked_on(tmp_path):
     summary = record(tmp_path, flight(dofs=lambda n: 6))
     summary["trajectory"]["final_position_sigma"] = [100, 103, 0.01]
