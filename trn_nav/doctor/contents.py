@@ -9,6 +9,7 @@ from trn_nav.bags.reader import Bag, Topic
 from trn_nav.bags.topics import topics_of
 from trn_nav.doctor.diagnosis import Diagnosis
 from trn_nav.doctor.survey import Survey
+from trn_nav.reasons import BAD_TIMES, BEFORE_IMU, FOREIGN_TIMES, NO_TIMES, UNUSABLE_TIMES
 from trn_nav.records import SECOND
 
 
@@ -56,7 +57,7 @@ def check_clouds(survey: Survey, diagnosis: Diagnosis) -> None:
     faults = {
         reason: count
         for reason, count in survey.tally.reasons["points"].items()
-        if reason not in ("arrived before the IMU", "point times unusable")
+        if reason not in (BEFORE_IMU, UNUSABLE_TIMES)
     }
     if faults:
         listing = ", ".join(f"{reason} ({count})" for reason, count in faults.items())
@@ -69,8 +70,8 @@ def check_clouds(survey: Survey, diagnosis: Diagnosis) -> None:
     text = f"About {points:,.0f} valid points each, in the frame '{survey.clouds[0].frame}'"
     text += f", measured from {first:+.0f} to {last:+.0f} ms after the stamp." if last > first else "."
     diagnosis.add("ok", "clouds", text)
-    for key in ("points.no_times", "points.bad_times", "points.foreign_times"):
+    for key in (NO_TIMES, BAD_TIMES, FOREIGN_TIMES):
         # A radar's few points are measured at once, and need no times.
-        if key in survey.tally.warnings and (survey.sweeps or key != "points.no_times"):
+        if key in survey.tally.warnings and (survey.sweeps or key != NO_TIMES):
             fault, _, cure = survey.tally.warnings[key].rpartition(". ")
             diagnosis.add("check", "clouds", f"{fault}.", cure)

@@ -14,6 +14,7 @@ from trn_nav.doctor.turns import Step
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array, log
 from trn_nav.pipeline.mounts import Mounts
+from trn_nav.reasons import DOPPLER_NOT_RIGID
 from trn_nav.records import ImuSample, StaticTransform
 from trn_nav.tally import Tally
 
@@ -78,7 +79,7 @@ def _judge_doppler(
     """The witness is not `sure` if it leans on a mount that the motion has not confirmed."""
     positive = diagnosis.config.bulk_velocity.positive
     other = "closing" if positive == "receding" else "receding"
-    if "doppler not rigid" in survey.tally.warnings and 2 * len(survey.velocities) < len(survey.clouds):
+    if DOPPLER_NOT_RIGID in survey.tally.warnings and 2 * len(survey.velocities) < len(survey.clouds):
         text = "The Doppler field fits no rigid motion. The driver may fill it with something else."
         diagnosis.set("doppler", text, {"bulk_velocity.enabled": False})
     elif agreement is None:

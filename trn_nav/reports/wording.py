@@ -7,12 +7,12 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from trn_nav.reasons import SPARE, TOO_FEW_POINTS
+
 ENOUGH = 0.9  # of an input that is fused, and of states within 3 sigma on an axis
 LONG_COAST = 2.0  # s
 FULL_DOF = {"points": 6}  # of the sources that a scene can partly blind
 VAGUE = 0.05  # of the path's length: a larger sigma of position is remarked on, if it is over a metre
-# Data that is dropped for these reasons was not needed, or had nothing to tell.
-_SPARE = ("thinned to 50 Hz", "within a second of the last", "enough at this keyframe", "no marker in view")
 
 
 class Verdict(NamedTuple):
@@ -58,7 +58,7 @@ def _lost(name: str, counts: dict[str, Any], aids: set[str]) -> int:
     """Loops and fixes on a map are tries, most of which may fail. A radar's clouds serve by Doppler alone."""
     if name == "loops" or (name == "map" and counts["fused"]):
         return 0
-    spare = (*_SPARE, "too few points") if name == "points" and "doppler" in aids else _SPARE
+    spare = (*SPARE, TOO_FEW_POINTS) if name == "points" and "doppler" in aids else SPARE
     return counts["rejected"] + counts["dropped"] - sum(counts["reasons"].get(reason, 0) for reason in spare)
 
 

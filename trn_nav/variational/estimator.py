@@ -12,6 +12,7 @@ from trn_nav.config.schema import Config
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array, exp, from_quaternion, left_jacobian, skew
 from trn_nav.measurements.landmark_map import LandmarkMap
+from trn_nav.measurements.landmarks import NO_MATCH
 from trn_nav.records import BulkVelocity, ImuSample, Sightings
 from trn_nav.variational.integrator import Integrator
 from trn_nav.variational.naming import named, rigid
@@ -96,7 +97,7 @@ class Estimator:
         rows = named(sightings, self._landmarks, guess and guess @ mount, self._sigma)
         known = rows >= 0
         if not known.any():
-            return state, "no sure match in the map"
+            return state, NO_MATCH
         rows, seen = rows[known], mount.apply(sightings.positions[known])
         seen = seen - sightings.offsets[known, None] * _apparent_motion(seen, state.twist)
         kept = rigid(rows, seen, self._landmarks.positions[rows], self._sigma)

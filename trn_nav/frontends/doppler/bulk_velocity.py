@@ -11,6 +11,7 @@ from trn_nav.frontends.doppler.window import Window
 from trn_nav.frontends.landmarks import bright
 from trn_nav.geometry.rotations import Array
 from trn_nav.measurements.velocity import SOURCE
+from trn_nav.reasons import DOPPLER_NOT_RIGID
 from trn_nav.records import BulkVelocity, Scan
 from trn_nav.tally import Tally
 
@@ -67,7 +68,7 @@ class BulkVelocityStage:
         self._faults += reason == NOT_RIGID
         if self._faults == _FAULTS_TO_WARN:
             self._tally.warn(
-                "doppler not rigid",
+                DOPPLER_NOT_RIGID,
                 "The clouds' Doppler fits no rigid motion, so it is not used. Check that the driver fills "
                 "that field with range rates in m/s, or set bulk_velocity.enabled=false.",
             )

@@ -21,9 +21,10 @@ from trn_nav.frontends.doppler.equations import (
 )
 from trn_nav.geometry.rotations import Array
 from trn_nav.measurements.velocity_trust import STANDSTILL
+from trn_nav.reasons import TOO_FEW_POINTS
 from trn_nav.records import SECOND, Scan
 
-TOO_FEW, NOT_RIGID = "too few points", "fits no rigid motion"
+NOT_RIGID = "fits no rigid motion"
 
 _FEWEST = 6
 # Places in a cloud, in steps of the golden ratio so that no scan pattern's period can alias with them.
@@ -54,7 +55,7 @@ def fit_cloud(scan: Scan, rates: Array, skip: Array, guess: Array, noise: Noise,
     """Fit the returns that are not to be skipped. `floor` is the sigma, in m/s, that none can average out."""
     picks = _sample(skip)
     if len(picks) < _FEWEST:
-        raise NoVelocity(TOO_FEW)
+        raise NoVelocity(TOO_FEW_POINTS)
     middle, equations = float(scan.offsets[picks].mean(dtype=float)), np.empty((COLUMNS, len(picks)))
     write_equations(scan.points[picks], scan.offsets[picks], rates[picks], middle, np.zeros(6), equations)
     if (
@@ -76,7 +77,7 @@ def fit_cloud(scan: Scan, rates: Array, skip: Array, guess: Array, noise: Noise,
     sums = parts.sum(axis=0)
     inliers = round(sums[ONE, ONE])
     if inliers < max(_FEWEST, 0.4 * returns):
-        raise NoVelocity(TOO_FEW if 2 * inliers > returns else NOT_RIGID)
+        raise NoVelocity(TOO_FEW_POINTS if 2 * inliers > returns else NOT_RIGID)
 
     products = sums[MOTION, MOTION]
     prior = loose_prior(
