@@ -24,7 +24,7 @@ from trn_nav.reports.chart import Chart
 from trn_nav.reports.recorder import FILES, Recorder
 from trn_nav.reports.scoring import aligned_rms
 from trn_nav.reports.thinned_map import ThinnedMap, write_ply
-from trn_nav.reports.wording import verdict
+from trn_nav.reports.wording import closing_lines, verdict
 from trn_nav.tally import Tally
 
 SIGMAS = np.array([0.1, 0.2, 0.3, 0.01, 0.02, 0.03, 1, 2, 3])
@@ -156,6 +156,21 @@ def test_only_data_that_was_needed_counts_as_lost(tmp_path, source, reason, aid,
 def test_a_map_puts_the_estimate_in_truths_frame_only_if_it_is_used(tmp_path, estimator, frame):
     summary = record(tmp_path, flight(), "map.path=site.tif", f"estimator={estimator}")
     assert summary["errors"]["frame"] == frame
+
+
+def test_clouds_that_are_not_registered_are_said_to_be_passed_on(tmp_path):
+    tally = Tally()
+    tally.counts["points"].update(read=60, dropped=20)
+    tally.counts["map"].update(read=40, fused=40)
+    summary = record(tmp_path, flight(source="map", dofs=lambda n: 6), tally=tally)
+    assert closing_lines(summary, tmp_path)[:3] == [
+        "Degraded: 20 of 60 points messages dropped.",
+        "map: 40 read, 40 fused, 0 rejected, 0 dropped",
+        "points: 60 read, 20 dropped; passed on to map",
+    ]
+    assert "What they gave is counted under map." in (tmp_path / "report.html").read_text()
+    summary["inputs"]["points"]["rejected"] = 40
+    assert "points: 60 read, 0 fused, 40 rejected, 20 dropped" in closing_lines(summary, tmp_path)
 
 
 def test_a_position_that_is_honestly_unknown_is_remarked_on(tmp_path):

@@ -14,7 +14,7 @@ from trn_nav.reports.loops import Correction
 from trn_nav.reports.map_view import map_views
 from trn_nav.reports.plots import Plots
 from trn_nav.reports.scoring import Comparison
-from trn_nav.reports.wording import calibrated, figure, reasons, verdict
+from trn_nav.reports.wording import calibrated, figure, passed_on, reasons, verdict
 
 Summary = dict[str, Any]
 _MOST_KEYFRAMES = 100  # More would hide the path, so then none is drawn.
@@ -131,6 +131,8 @@ def _inputs(summary: Summary) -> str:
         for name, counts in summary["inputs"].items()
     ]
     note = "Rejected data failed the filter's gate. Dropped data never reached the filter."
+    if "points" in summary["inputs"] and (users := passed_on("points", summary["inputs"])):
+        note += f" The clouds are not registered. What they gave is counted under {users}."
     return section("Inputs", note, table(["Input", *map(str.capitalize, outcomes), "Reasons"], rows))
 
 

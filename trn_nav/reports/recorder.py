@@ -29,7 +29,7 @@ from trn_nav.reports.page import Scene, render_page
 from trn_nav.reports.scoring import compare_runs
 from trn_nav.reports.summary import summarise
 from trn_nav.reports.thinned_map import ThinnedMap, write_ply
-from trn_nav.reports.wording import input_line
+from trn_nav.reports.wording import input_lines
 from trn_nav.tally import Tally
 
 FILES = ("trajectory.tum", "states.csv", "map.ply", "report.html", "summary.json")  # of every result
@@ -182,5 +182,5 @@ def _why_no_state(tally: Tally) -> str:
     cause = "there was too little usable IMU data to start from"
     if imu["read"] == imu["dropped"]:
         cause = "every IMU message was dropped" if imu["read"] else "no IMU message came"
-    details = [*(input_line(name, counts) for name, counts in inputs.items()), *tally.warnings.values()]
+    details = [*input_lines(inputs), *tally.warnings.values()]
     return "\n  ".join([f"No state was estimated, so nothing was written: {cause}.", *details])

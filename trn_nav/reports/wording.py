@@ -12,6 +12,7 @@ from trn_nav.reasons import SPARE, TOO_FEW_POINTS
 ENOUGH = 0.9  # of an input that is fused, and of states within 3 sigma on an axis
 LONG_COAST = 2.0  # s
 FULL_DOF = {"points": 6}  # of the sources that a scene can partly blind
+_CLOUD_USERS = ("doppler", "landmarks", "map")  # the inputs that are made from clouds
 VAGUE = 0.05  # of the path's length: a larger sigma of position is remarked on, if it is over a metre
 
 
@@ -40,9 +41,9 @@ def verdict(summary: dict[str, Any]) -> Verdict:
         return Verdict("bad", f"Overconfident: the error often leaves 3 sigma on {', '.join(outside)}.")
     for name, counts in summary["inputs"].items():
         if _lost(name, counts, aids) > (1 - ENOUGH) * counts["read"]:
-            return Verdict(
-                "doubtful", f"Degraded: {counts['fused']:,} of {counts['read']:,} {name} messages fused."
-            )
+            outcome = "dropped" if passed_on(name, summary["inputs"]) else "fused"
+            text = f"Degraded: {counts[outcome]:,} of {counts['read']:,} {name} messages {outcome}."
+            return Verdict("doubtful", text)
     if path["longest_coast"] > LONG_COAST:
         return Verdict(
             "doubtful", f"Degraded: coasted on the IMU alone for {figure(path['longest_coast'])} s."
@@ -89,6 +90,25 @@ def input_line(name: str, counts: dict[str, Any]) -> str:
     return f"{name}: {outcomes}" + (f" ({reasons(counts)})" if counts["reasons"] else "")
 
 
+def passed_on(name: str, inputs: dict[str, Any]) -> str:
+    """If this input is clouds that are not registered: the inputs under which their fusing is counted."""
+    counts = inputs[name]
+    if name != "points" or counts["fused"] or counts["rejected"] or counts["read"] == counts["dropped"]:
+        return ""
+    return " and ".join(user for user in _CLOUD_USERS if user in inputs)
+
+
+def input_lines(inputs: dict[str, Any]) -> list[str]:
+    lines = []
+    for name, counts in inputs.items():
+        if users := passed_on(name, inputs):
+            shown = {key: counts[key] for key in ("read", "dropped", "reasons")}
+            lines.append(f"{input_line(name, shown)}; passed on to {users}")
+        else:
+            lines.append(input_line(name, counts))
+    return lines
+
+
 def calibrated(found: dict[str, Any]) -> list[list[str]]:
     """Each key, with its value and its sigma as --set spells them."""
 
@@ -106,7 +126,7 @@ def closing_lines(summary: dict[str, Any], out: str | Path) -> list[str]:
     sure = f"final sigma ({sigmas}) m" if sigmas else "no covariance"
     lines = [
         verdict(summary).text,
-        *(input_line(name, counts) for name, counts in summary["inputs"].items()),
+        *input_lines(summary["inputs"]),
         f"path: {figure(path['length'])} m in {figure(path['duration'])} s, {sure}{pace}",
     ]
     if errors:
