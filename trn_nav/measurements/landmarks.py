@@ -1,6 +1,6 @@
 """The positions and Doppler of mapped markers, each at the time when the sweep passed it."""
 
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -121,7 +121,7 @@ def fuse(sightings: Sightings, mount: Pose, config: Config, estimate: Estimate) 
     used = rows >= 0
     if not used.any():
         return estimate, [Update.bare(estimate.stamp, SOURCE, NO_MATCH)]
-    model = partial(_model, sightings, used, landmarks.positions[rows[used]], mount, config)
+    model = cache(partial(_model, sightings, used, landmarks.positions[rows[used]], mount, config))
     corrected, record = iterated_update(estimate, model, SOURCE, config.filter.gate)
     noise = _learn(estimate, model(estimate), int(used.sum()), _BEST * config.landmarks.position_sigma)
     return keep_odom_smooth(estimate, corrected).noted(_NOISE, noise), [record]

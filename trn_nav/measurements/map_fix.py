@@ -6,7 +6,7 @@ are states. Only the rest is white, and its size is estimated as the fixes come.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -52,7 +52,7 @@ def measure(fix: MapFix, mount: Pose, factor: float, estimate: Estimate) -> Meas
     jacobian[3:] = np.linalg.solve(left_jacobian(-miss[3:]), jacobian[3:])
     for name, effect in ((SHIFT, np.eye(6, 3)), (PATCH, fix.patch)):
         jacobian[:, estimate.span(name)] = effect
-        miss = miss - effect @ _values(estimate, name)
+        miss = miss - effect @ estimate.constants(name)
     W = whitening(fix.information)
     return Measurement(W @ miss, W @ jacobian, factor * np.eye(len(W)))
 
@@ -61,7 +61,7 @@ def fuse(fix: MapFix, mount: Pose, config: Config, estimate: Estimate) -> tuple[
     """The event for one fix. It moves odom in the world, and leaves the body where it was in odom."""
     note = estimate.notes.get(SOURCE) or MapNote(fix.travel)
     before = prior = with_map_errors(estimate, fix.sigma, float(np.exp(-abs(fix.travel - note.travel))))
-    model = partial(measure, fix, as_given(estimate, mount), note.noise.factor)
+    model = cache(partial(measure, fix, as_given(estimate, mount), note.noise.factor))
     after, record = iterated_update(prior, model, SOURCE, config.filter.gate)
     if fix.searched and record.reason == OUTSIDE_GATE:
         prior = _admit(prior, fix.pose.minus(world_pose(prior, mount)[0]), note.agreed)
@@ -78,18 +78,12 @@ def fuse(fix: MapFix, mount: Pose, config: Config, estimate: Estimate) -> tuple[
 def with_map_errors(estimate: Estimate, sigma: float, kept: float) -> Estimate:
     """Add the map's errors as states; once they are, let the patch's fade to a correlation of `kept`."""
     if SHIFT in estimate.blocks:
-        faded, jacobian = Constants(kept * _values(estimate, PATCH)), estimate.select(estimate.span(PATCH))
+        faded, jacobian = Constants(kept * estimate.constants(PATCH)), estimate.select(estimate.span(PATCH))
         return estimate.with_block(PATCH, faded, kept * jacobian, (1.0 - kept**2) * np.eye(6))
     for name, size, variance in ((SHIFT, 3, sigma**2), (PATCH, 6, 1.0)):
         unrelated = np.zeros((size, estimate.size))
         estimate = estimate.with_block(name, Constants(np.zeros(size)), unrelated, variance * np.eye(size))
     return estimate
-
-
-def _values(estimate: Estimate, name: str) -> Array:
-    block = estimate.blocks[name]
-    assert isinstance(block, Constants)
-    return block.values
 
 
 def _admit(estimate: Estimate, miss: Array, agreed: int | None) -> Estimate:
