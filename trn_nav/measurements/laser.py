@@ -14,8 +14,9 @@ from trn_nav.config.schema import Config
 from trn_nav.filter.reset import declare_keyframe
 from trn_nav.filter.state import Clone, Estimate
 from trn_nav.filter.update import Measurement, update, whitening
-from trn_nav.geometry.pose import Pose, between, lever_jacobian, rotate_errors
+from trn_nav.geometry.pose import Pose, between, rotate_errors
 from trn_nav.geometry.rotations import Array, about_z, heading
+from trn_nav.measurements.anchor import moved_anchor
 from trn_nav.measurements.scan_pose import PATIENCE, AnchorNote, fit_noise
 from trn_nav.records import Update
 
@@ -91,11 +92,9 @@ def correct(estimate: Estimate, match: LaserMatch, chance: float) -> tuple[Estim
 def blend(estimate: Estimate, match: LaserMatch) -> tuple[Pose, Array, Array]:
     """The anchor's pose after a scan has joined the map, its Jacobian, and the noise it gains."""
     (sensor, J_sensor), (anchor, J_anchor, note) = _sensor(estimate, match.level), _anchor(estimate)
-    node_from_map = anchor @ note.pose.inverse()
-    carried, axes = node_from_map @ match.pose, rotate_errors(node_from_map.R) @ PLANE.T
-    share = axes @ match.share @ axes.T
-    jacobian = share @ J_sensor + (np.eye(6) - share) @ lever_jacobian(carried.p - anchor.p) @ J_anchor
-    return carried.plus(share @ sensor.minus(carried)), jacobian, axes @ match.drift @ axes.T
+    share, drift = PLANE.T @ match.share @ PLANE, PLANE.T @ match.drift @ PLANE
+    pose, by_anchor, by_sensor, noise = moved_anchor(anchor, note.pose, sensor, match.pose, share, drift)
+    return pose, by_anchor @ J_anchor + by_sensor @ J_sensor, noise
 
 
 def follow_map(estimate: Estimate, match: LaserMatch) -> Estimate:
