@@ -13,6 +13,7 @@ from trn_nav.doctor.inertial import Inertial
 from trn_nav.doctor.turns import Step, sharpen
 from trn_nav.frontends.registration.thinning import Sweep
 from trn_nav.geometry.rotations import Array, exp
+from trn_nav.measurements.kabsch import best_rotation
 
 _FEWEST_STEPS = 10
 _GRID = 0.01  # s
@@ -30,12 +31,6 @@ class Alignment:
     misfit: float  # the share of the motion that no mount and no offset explains
 
 
-def best_rotation(wanted: Array, given: Array) -> Array:
-    """The R for which rows of R given come closest to rows of `wanted`."""
-    U, _, Vt = np.linalg.svd(wanted.T @ given)
-    return U @ np.diag([1.0, 1.0, np.linalg.det(U @ Vt)]) @ Vt
-
-
 def offset_grid(reach: tuple[float, float]) -> Array:
     return np.arange(reach[0], reach[1] + _GRID, _GRID)
 
@@ -51,7 +46,7 @@ def align(steps: list[Step], inertial: Inertial, reach: tuple[float, float]) -> 
     trials = []
     for offset in offset_grid(reach):
         felt = inertial.turns(starts + offset, ends + offset)
-        R = best_rotation(felt, seen)
+        R = best_rotation(felt.T @ seen)
         trials.append((float(np.linalg.norm(felt - seen @ R.T, axis=1).mean()), float(offset), R))
     rough = _refine(steps, inertial, *min(trials, key=lambda trial: trial[0])[1:], reach)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array
+from trn_nav.measurements.kabsch import best_rotation
 from trn_nav.measurements.landmark_map import LandmarkMap
 
 _REACH = 4.5  # standard deviations within which a sighting may be a landmark
@@ -90,6 +91,5 @@ def _like_triangles(triangle: Array, sides: Array, tolerance: float) -> Array:
 def _rigid_fits(source: Array, targets: Array) -> tuple[Array, Array]:
     """Kabsch's rotation and translation from one set of points to each of many."""
     middle, middles = source.mean(axis=0), targets.mean(axis=1)
-    u, _, vt = np.linalg.svd((targets - middles[:, None]).transpose(0, 2, 1) @ (source - middle))
-    u[:, :, 2] *= np.linalg.det(u @ vt)[:, None]
-    return u @ vt, middles - u @ vt @ middle
+    R = best_rotation((targets - middles[:, None]).transpose(0, 2, 1) @ (source - middle))
+    return R, middles - R @ middle

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from trn_nav.geometry.rotations import Array, about_z, from_quaternion, heading, to_quaternion
+from trn_nav.measurements.kabsch import best_rotation
 from trn_nav.reports import history as col
 
 AXES = ("px", "py", "pz", "rx", "ry", "rz", "vx", "vy", "vz")
@@ -51,9 +52,7 @@ class Comparison:
 def aligned_rms(estimated: Array, true: Array) -> float:
     """The RMS distance between matching rows after the best rigid motion of one set (Kabsch)."""
     estimated, true = estimated - estimated.mean(axis=0), true - true.mean(axis=0)
-    U, _, Vt = np.linalg.svd(estimated.T @ true)
-    U[:, 2] *= np.sign(np.linalg.det(U @ Vt))
-    return _rms(estimated @ U @ Vt - true)
+    return _rms(estimated @ best_rotation(estimated.T @ true) - true)
 
 
 def compare(states: Array, truth: Array, start_given: bool) -> Comparison | None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array
+from trn_nav.measurements.kabsch import best_rotation
 
 # K's eigenvalues must differ for the three half-turns to be the only other equilibria.
 _SPECTRUM = np.array([0.6, 0.8, 1.0])
@@ -59,8 +60,7 @@ class Potential:
 
     def lowest(self) -> Pose:
         """The pose at which the estimator comes to rest."""
-        left, _, right = np.linalg.svd(self.profile)
-        R = (left * [1.0, 1.0, np.linalg.det(left @ right)]) @ right
+        R = best_rotation(self.profile)
         return Pose(R, self.mapped - R @ self.seen)
 
 
