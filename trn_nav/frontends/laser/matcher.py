@@ -18,6 +18,11 @@ _INFLATION = 3.0  # of variance: neighbouring residuals share the map's errors
 _MOST_ITERATIONS = 30
 
 
+def apart(a: Array, b: Array, distance: float, angle: float) -> bool:
+    """Whether two places differ by this distance, or by this angle."""
+    return math.dist(a[:2], b[:2]) >= distance or abs(math.remainder(a[2] - b[2], math.tau)) >= angle
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Fit:
     place: Array  # along a blind direction, the guess's

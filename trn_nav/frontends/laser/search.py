@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from trn_nav.compiled import kernel
-from trn_nav.frontends.laser.matcher import Fit, Walls
+from trn_nav.frontends.laser.matcher import Fit, Walls, apart
 from trn_nav.geometry.rotations import Array
 
 _CELL = 0.2  # m
@@ -35,12 +35,8 @@ def search(walls: Walls, scan: Array, guess: Array, window: Array) -> Fit | None
     if not fits:
         return None
     best = max(fits, key=lambda fit: fit.overlap)
-    rivalled = any(fit.overlap > _RIVAL * best.overlap and _differ(fit.place, best.place) for fit in fits)
-    return None if rivalled else best
-
-
-def _differ(a: Array, b: Array) -> bool:
-    return math.dist(a[:2], b[:2]) > _SAME_PLACE or abs(math.remainder(a[2] - b[2], math.tau)) > _SAME_HEADING
+    rivals = (fit for fit in fits if apart(fit.place, best.place, _SAME_PLACE, _SAME_HEADING))
+    return None if any(fit.overlap > _RIVAL * best.overlap for fit in rivals) else best
 
 
 def _peaks(scores: Array) -> list[Array]:

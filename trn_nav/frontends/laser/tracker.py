@@ -7,7 +7,7 @@ import numpy as np
 
 from trn_nav.config.schema import Config
 from trn_nav.frontends.laser.lines import SPACING, fit_lines, moved, thin
-from trn_nav.frontends.laser.matcher import TOLERANCE, Fit, Walls
+from trn_nav.frontends.laser.matcher import TOLERANCE, Fit, Walls, apart
 from trn_nav.frontends.laser.scans import FEWEST_RETURNS, UnusableScan
 from trn_nav.frontends.laser.search import search
 from trn_nav.frontends.laser.track import LevelScan
@@ -99,13 +99,13 @@ class Tracker:
 
     def keyframe_due(self, place: Array) -> bool:
         """Whether this place is far from the last for which that was so."""
-        due = _beyond(place, self._keyframe, self._keyframe_distance, _KEYFRAME_ANGLE)
+        due = apart(place, self._keyframe, self._keyframe_distance, _KEYFRAME_ANGLE)
         if due:
             self._keyframe = place
         return due
 
     def insertion_due(self, outline: Outline, fit: Fit) -> bool:
-        moved_on = _beyond(fit.place, self._inserted, _INSERT_DISTANCE, _INSERT_ANGLE)
+        moved_on = apart(fit.place, self._inserted, _INSERT_DISTANCE, _INSERT_ANGLE)
         return moved_on or _overlap(outline, fit) < _DOUBTFUL
 
     def insert(self, outline: Outline, fit: Fit, place: Array) -> tuple[Array, Array]:
@@ -149,10 +149,3 @@ def _share(lines: Array, place: Array, own: Array, fit: Fit) -> Array:
 
 def _overlap(outline: Outline, fit: Fit) -> float:
     return float(fit.weights[: outline.sure].mean())
-
-
-def _beyond(place: Array, last: Array, distance: float, angle: float) -> bool:
-    return (
-        math.dist(place[:2], last[:2]) >= distance
-        or abs(math.remainder(place[2] - last[2], math.tau)) >= angle
-    )
