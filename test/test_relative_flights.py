@@ -20,8 +20,9 @@ from trn_nav.pipeline.wiring import Pipeline
 from trn_nav.records import ImuReading, Keyframe, NavState, Registration
 from trn_nav.simulation.imu import MEMS
 from trn_nav.simulation.motion import Trajectory, mount
-from trn_nav.simulation.multirotor import DRAG, GRADE, GRAVITY, flown, multirotor
+from trn_nav.simulation.multirotor import DRAG, GRADE, flown, multirotor
 from trn_nav.simulation.multirotor_sensors import Odometer
+from trn_nav.simulation.planet import EARTH_GRAVITY
 
 
 def light(seed=0, grade=MEMS, duration=6.0, **changes):
@@ -64,7 +65,7 @@ def test_the_scenario_is_the_papers_and_its_accelerometer_reads_drag():
     flight = multirotor(0)
     stamps = flight.ticks(37.0)
     motion = flight.motion(stamps)
-    force = motion.in_own_axes(motion.acceleration + np.array([0.0, 0.0, GRAVITY]))
+    force = motion.in_own_axes(motion.acceleration + np.array([0.0, 0.0, EARTH_GRAVITY]))
     assert np.abs(force + DRAG * motion.in_own_axes(motion.velocity))[:, :2].max() < 1e-3
     assert np.linalg.norm(motion.velocity, axis=1).max() > 25.0
     assert np.degrees(np.abs(np.arctan2(motion.attitude[:, 2, 1], motion.attitude[:, 2, 2]))).max() > 45.0

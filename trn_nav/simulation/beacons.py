@@ -16,10 +16,10 @@ from trn_nav.simulation import terrain
 from trn_nav.simulation.flight import Flight
 from trn_nav.simulation.imu import MEMS, Imu
 from trn_nav.simulation.motion import Motion, Trajectory, mount
+from trn_nav.simulation.planet import EARTH_GRAVITY
 from trn_nav.simulation.sensor import Ride, Sensor
 from trn_nav.simulation.world import Scenery, World
 
-_GRAVITY = 9.80665
 _MASS, _INERTIA = 0.42, np.array([0.0512, 0.0602, 0.0596])  # kg; kg m^2
 _SPAN = 20.0  # s
 
@@ -118,7 +118,7 @@ def beacons(seed: int) -> BeaconFlight:
     table = np.loadtxt(path, delimiter=",", skiprows=1)
     settings = {
         "estimator": "variational",
-        "world.gravity": _GRAVITY,
+        "world.gravity": EARTH_GRAVITY,
         "initial.position": [0.0, 0.0, 0.0],
         "initial.orientation": [0.0, 0.0, 0.0, 1.0],
         "initial.velocity": [2.05, 0.64, 1.29],
@@ -131,7 +131,7 @@ def beacons(seed: int) -> BeaconFlight:
     }
     rig = mount((0.02, 0.0, 0.03), (0.0, 0.0, 30.0))
     return BeaconFlight(
-        world=World(_GRAVITY, Scenery(terrain.plain)),
+        world=World(EARTH_GRAVITY, Scenery(terrain.plain)),
         trajectory=_tumble(),
         duration=_SPAN,
         seed=seed,

@@ -1,22 +1,21 @@
 """After Koch and others: a multirotor that creeps, then dashes and banks, 1.25 m above the ground."""
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
-from scipy.special import betainc
 
 from trn_nav.geometry.rotations import Array
-from trn_nav.simulation import terrain
+from trn_nav.simulation import paths, terrain
 from trn_nav.simulation.flight import Flight
 from trn_nav.simulation.imu import Grade, Imu
 from trn_nav.simulation.motion import Trajectory, mount
 from trn_nav.simulation.multirotor_sensors import Odometer, Sonar
+from trn_nav.simulation.planet import EARTH_GRAVITY
 from trn_nav.simulation.sensor import Sensor
 from trn_nav.simulation.world import Scenery, World
 
-GRAVITY = 9.80665
 DRAG = 0.22  # 1/s
 # The paper's 0.13 rad/s and 1.15 m/s^2 on each sample, at its vehicle's 500 Hz. It gives no biases.
 GRADE = Grade(0.005814, 0.05143, 0.01, 0.1, 1e-4, 1e-3)
@@ -42,7 +41,7 @@ def flown(times: Array, velocity: Array, start: Array, yaw: Array, drag: float) 
     way, heading = speed.antiderivative(), make_interp_spline(times, yaw, k=5)
 
     def sketch(t: Array) -> list[Array]:
-        x, y, z = (speed(t, 1) + drag * speed(t) + [0.0, 0.0, GRAVITY]).T
+        x, y, z = (speed(t, 1) + drag * speed(t) + [0.0, 0.0, EARTH_GRAVITY]).T
         cosine, sine = np.cos(heading(t)), np.sin(heading(t))
         ahead, left = cosine * x + sine * y, cosine * y - sine * x
         return [*(start + way(t)).T, np.arctan2(-left, np.hypot(ahead, z)), np.arctan2(ahead, z), heading(t)]
@@ -54,9 +53,7 @@ def flown(times: Array, velocity: Array, start: Array, yaw: Array, drag: float) 
 def _dash() -> Trajectory:
     t = np.linspace(0.0, _SPAN, 201)
 
-    def ease(start: float, end: float) -> Array:
-        return betainc(4, 4, np.clip((t - start) / (end - start), 0.0, 1.0))
-
+    ease = partial(paths.ease, t, smooth=3)
     speed, course = 0.8 + 24.7 * ease(2.0, 8.5), 0.8 * ease(0.0, 3.5) + 0.8 * ease(7.0, 10.5)
     velocity = np.column_stack((speed * np.cos(course), speed * np.sin(course), 0.2 * np.cos(1.3 * t)))
     return flown(t, velocity, np.array([0.0, 0.0, 1.25]), course - 0.9 * (1.0 - ease(0.0, 3.0)), DRAG)
@@ -69,7 +66,7 @@ def multirotor(seed: int) -> Flight:
     )
     sonar = Sonar(mount((-0.05, 0.03, -0.08), (0.0, 88.0, 10.0)))
     flight = MultirotorFlight(
-        world=World(GRAVITY, Scenery(terrain.plain)),
+        world=World(EARTH_GRAVITY, Scenery(terrain.plain)),
         trajectory=_dash(),
         duration=_SPAN,
         seed=seed,
@@ -80,7 +77,7 @@ def multirotor(seed: int) -> Flight:
     known = {
         "topics.odometry": odometer.topic,
         "topics.altimeter": sonar.topic,
-        "world.gravity": GRAVITY,
+        "world.gravity": EARTH_GRAVITY,
         "initial.position_sigma": 0.01,
         "initial.orientation_sigma": 0.02,
         "initial.velocity_sigma": 0.1,

@@ -13,9 +13,9 @@ def _wave(t: Array, amplitude: float, period: float, phase: float = 0.0) -> Arra
     return amplitude * np.sin(2 * np.pi * t / period + phase)
 
 
-def _ease(t: Array, start: float, end: float) -> Array:
-    """From 0 to 1 between two times, with four derivatives that vanish at both."""
-    return betainc(5, 5, np.clip((t - start) / (end - start), 0.0, 1.0))
+def ease(t: Array, start: float, end: float, smooth: int = 4) -> Array:
+    """From 0 to 1 between two times, with `smooth` derivatives that vanish at both."""
+    return betainc(smooth + 1, smooth + 1, np.clip((t - start) / (end - start), 0.0, 1.0))
 
 
 def descent() -> Trajectory:
@@ -27,14 +27,14 @@ def descent() -> Trajectory:
 
     def sketch(t: Array) -> list[Array]:
         x, y, z = approach(t).T
-        rocking = _ease(t, 0.0, 4.0)
+        rocking = ease(t, 0.0, 4.0)
         return [
             x + rocking * _wave(t, 0.4, 11.25),
             y + rocking * _wave(t, 0.6, 15.0),
             z,
             rocking * _wave(t, 0.04, 7.0),
-            -0.1 * (1 - _ease(t, 25.0, span)) + rocking * _wave(t, 0.03, 5.3),
-            0.4 * _ease(t, 5.0, 35.0) + rocking * _wave(t, 0.03, 9.0),
+            -0.1 * (1 - ease(t, 25.0, span)) + rocking * _wave(t, 0.03, 5.3),
+            0.4 * ease(t, 5.0, 35.0) + rocking * _wave(t, 0.03, 9.0),
         ]
 
     return Trajectory(sketch, span)
@@ -45,7 +45,7 @@ def tunnel() -> Trajectory:
     span = 400.0 / 14.0
 
     def sketch(t: Array) -> list[Array]:
-        lively = _ease(t, 0.0, 4.0)
+        lively = ease(t, 0.0, 4.0)
         return [
             14.0 * t + lively * (_wave(t, 4.0, span / 2) + _wave(t, 0.8, span / 5)),
             lively * _wave(t, 1.0, 8.0),
@@ -104,7 +104,7 @@ def handheld(rest: float | None) -> Trajectory:
     """A walk with the rig swung at up to 130 deg/s: after `rest` seconds still, or already in full swing."""
 
     def sketch(t: Array) -> list[Array]:
-        lively = np.ones_like(t) if rest is None else _ease(t, rest, rest + 2.5)
+        lively = np.ones_like(t) if rest is None else ease(t, rest, rest + 2.5)
         walked = cumulative_trapezoid(1.3 * lively, t, initial=0.0)
         bearing = walked / 14.0
         beat = t if rest is None else t - rest - 3.0  # the fastest swing is at 0
@@ -124,7 +124,7 @@ def drive() -> Trajectory:
     """A car that is at 12 m/s in a left bend at the first sample, then slows and bends right."""
 
     def sketch(t: Array) -> list[Array]:
-        speed = 12.0 - 4.0 * _ease(t, 3.0, 9.0) + 3.0 * _ease(t, 9.0, 15.0)
+        speed = 12.0 - 4.0 * ease(t, 3.0, 9.0) + 3.0 * ease(t, 9.0, 15.0)
         yaw = _wave(t, 0.55, 14.0)
         x, y = cumulative_trapezoid(speed * [np.cos(yaw), np.sin(yaw)], t, initial=0.0)
         return [

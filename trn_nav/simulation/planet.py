@@ -8,6 +8,8 @@ from scipy.spatial.transform import Rotation
 from trn_nav.geometry.rotations import Array
 from trn_nav.simulation.motion import Motion
 
+EARTH_GRAVITY, EARTH_RADIUS = 9.80665, 6_371_000.0  # m/s^2, m
+
 
 @dataclass(frozen=True)
 class Planet:

@@ -16,13 +16,14 @@ from trn_nav.simulation.imu import Grade, Imu
 from trn_nav.simulation.lidar import Lidar, raster
 from trn_nav.simulation.motion import Trajectory, mount
 from trn_nav.simulation.orbit import Satellite
+from trn_nav.simulation.planet import EARTH_RADIUS
 from trn_nav.simulation.sensor import Ride
 from trn_nav.simulation.spacecraft import spacecraft
 from trn_nav.simulation.world import Scenery, World
 
 Fault = Literal["blackout", "corrupt", "noisy"]
 
-EARTH_MU, EARTH_RADIUS, ALTITUDE = 3.986004e14, 6_371_000.0, 420_000.0
+EARTH_MU, ALTITUDE = 3.986004e14, 420_000.0
 SPIN = 0.05  # rad/s
 NAVIGATION = Grade(5e-6, 5e-5, 5e-6, 5e-4, 1e-8, 1e-6)
 DRAWN_MOUNT = mount((0.9, -0.3, 0.4), (10.0, 1.0, -2.0))

@@ -1,7 +1,6 @@
 """A flight that comes back to its start, across ground too bare for its lidar to hold it."""
 
 import numpy as np
-from scipy.special import betainc
 
 from trn_nav.geometry.rotations import Array
 from trn_nav.simulation import structures
@@ -9,9 +8,10 @@ from trn_nav.simulation.flight import Flight, random_stream
 from trn_nav.simulation.imu import Grade, Imu
 from trn_nav.simulation.lidar import Lidar, spinning
 from trn_nav.simulation.motion import Trajectory, mount
+from trn_nav.simulation.paths import ease
+from trn_nav.simulation.planet import EARTH_GRAVITY
 from trn_nav.simulation.world import Mesh, Scenery, World
 
-_GRAVITY = 9.80665
 _SHAKEN = Grade(1e-3, 1e-2, 5e-3, 0.05, 5e-5, 1e-3)  # a cheap IMU on a vibrating frame
 _SPAN, _RADIUS, _HEIGHT = 45.0, 40.0, 2.5  # s, m, m
 _YARD = 24.0  # m from the start: beyond it nothing stands
@@ -24,7 +24,7 @@ def returning(seed: int) -> Flight:
         mount((0.1, 0.0, 0.12), (2.0, 4.0, -30.0)), spinning(24, 360, (-30.0, 15.0)), max_range=22.0
     )
     return Flight(
-        world=World(_GRAVITY, Scenery(lambda: _scene(path.track(), random_stream(seed, "scene")))),
+        world=World(EARTH_GRAVITY, Scenery(lambda: _scene(path.track(), random_stream(seed, "scene")))),
         trajectory=path,
         duration=_SPAN,
         seed=seed,
@@ -34,7 +34,7 @@ def returning(seed: int) -> Flight:
 
 
 def _circuit(t: Array) -> list[Array]:
-    done = betainc(3, 3, np.clip((t - 1.0) / (_SPAN - 1.5), 0.0, 1.0))
+    done = ease(t, 1.0, _SPAN - 0.5, smooth=2)
     bearing, lively = 2 * np.pi * done, np.sin(np.pi * done) ** 2
     return [
         _RADIUS * np.sin(bearing),

@@ -17,12 +17,11 @@ from trn_nav.simulation.imu import MEMS, TACTICAL, Grade, Imu
 from trn_nav.simulation.lidar import Lidar, raster, spinning
 from trn_nav.simulation.motion import Trajectory, mount
 from trn_nav.simulation.multirotor import multirotor
-from trn_nav.simulation.planet import Planet
+from trn_nav.simulation.planet import EARTH_GRAVITY, Planet
 from trn_nav.simulation.rendezvous import rendezvous
 from trn_nav.simulation.returning import returning
 from trn_nav.simulation.world import Scenery, World
 
-EARTH_GRAVITY = 9.80665
 MOON_GRAVITY = 1.625
 MOON = Planet(mu=4.9028e12, radius=1_737_400.0, rate=2.6617e-6, latitude=26.0)
 DOPPLER_NOISE = 0.03  # m/s

@@ -14,11 +14,11 @@ from trn_nav.geometry.rotations import Array
 from trn_nav.simulation.flight import Flight, random_stream
 from trn_nav.simulation.lidar import raster
 from trn_nav.simulation.motion import Trajectory
+from trn_nav.simulation.planet import EARTH_GRAVITY, EARTH_RADIUS
 from trn_nav.simulation.scenarios import descent
 from trn_nav.simulation.world import Mesh, Scenery, sheet
 
 _ABOVE = 5000.0  # m, from where the survey's rays fall
-_EARTH_RADIUS = 6_371_000.0  # m
 _REFINEMENT = 3  # of a real model's posts, to make room for relief that it does not show
 
 
@@ -63,8 +63,8 @@ def overflight(seed: int, path: Path, height: float = 1000.0) -> Flight:
     z = height + ground.vertices[:, 2].mean()
     path_flown = _approach([[x - 200.0, y, z], [x + 200.0, y, z]], [[40.0, 0.0, 0.0]] * 2, span=10.0)
     flight = descent(seed)
-    flight = replace(flight, world=replace(flight.world, gravity=9.80665, ground=Scenery(lambda: [ground])))
-    flight = replace(flight, settings={**flight.settings, "world.gravity": 9.80665})
+    world = replace(flight.world, gravity=EARTH_GRAVITY, ground=Scenery(lambda: [ground]))
+    flight = replace(flight, world=world, settings={**flight.settings, "world.gravity": EARTH_GRAVITY})
     return _lost(_flying(flight, path_flown), path, 1000.0, 600.0)
 
 
@@ -104,5 +104,5 @@ def _real_ground(path: Path, rng: np.random.Generator) -> Mesh:
     longitude, latitude = xy(placing, rows.mean(), columns.mean())
     local = f"+proj=ortho +lat_0={latitude} +lon_0={longitude} +ellps=GRS80"
     x, y = np.array(transform(crs, local, *xy(placing, rows.ravel(), columns.ravel())))
-    grid = np.column_stack((x, y, z - (x * x + y * y) / (2 * _EARTH_RADIUS)))
+    grid = np.column_stack((x, y, z - (x * x + y * y) / (2 * EARTH_RADIUS)))
     return sheet(grid.reshape(*rows.shape, 3))
