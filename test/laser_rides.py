@@ -5,6 +5,7 @@ from functools import partial
 from operator import itemgetter
 
 import numpy as np
+from laser_hall import Laser, circuit, hall
 
 from trn_nav.config.loading import config_from_flat
 from trn_nav.geometry.pose import Pose
@@ -13,7 +14,6 @@ from trn_nav.measurements.odometry import OdometryPose
 from trn_nav.pipeline.wiring import Pipeline
 from trn_nav.records import NavState, StaticTransform
 from trn_nav.simulation.imu import MEMS, Imu
-from trn_nav.simulation.laser import Laser, circuit, hall
 from trn_nav.simulation.motion import Trajectory, mount
 from trn_nav.simulation.sensor import Ride
 from trn_nav.simulation.structures import tunnel

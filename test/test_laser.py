@@ -8,6 +8,7 @@ import pytest
 from filtering import numeric_jacobian, random_estimate
 from hypothesis import given
 from hypothesis import strategies as st
+from laser_hall import Laser
 from laser_rides import LASER, corridor_ride, hall_ride, true_pose
 
 from trn_nav.backend.planar import verify
@@ -26,7 +27,6 @@ from trn_nav.measurements.scan_pose import AnchorNote
 from trn_nav.pipeline import planar_motion
 from trn_nav.pipeline.planar import PlanarNavigator
 from trn_nav.records import SECOND, NavState
-from trn_nav.simulation.laser import Laser
 from trn_nav.simulation.motion import Trajectory
 from trn_nav.tally import Tally
 

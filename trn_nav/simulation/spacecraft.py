@@ -3,20 +3,20 @@
 import numpy as np
 
 from trn_nav.geometry.rotations import Array
-from trn_nav.simulation.world import Mesh, sheet
+from trn_nav.simulation.world import Mesh, prism
 
 
 def spacecraft() -> Mesh:
     """About 11 m across. The origin is on the face of its docking port, which looks along x."""
     parts = [
-        _prism(0, (-0.8, 0.0), _polygon(6, 0.6)),  # the port
-        _prism(0, (-4.4, -0.8), _polygon(8, 1.5)),  # the cabin
-        _prism(0, (-6.6, -4.4), _oblong((-1.8, 1.8), (-1.2, 1.9))),  # the service module
-        _prism(1, (1.2, 3.4), _polygon(6, 0.8) + np.array([0.0, -2.6])),  # an airlock
-        _prism(2, (1.9, 5.6), _slab((-5.4, 0.0), 35.0)),  # two solar wings, feathered differently
-        _prism(2, (-4.6, -1.2), _slab((-5.4, 0.3), -50.0)),
-        _prism(1, (-4.0, -1.8), _oblong((-0.1, 1.5), (-5.9, -5.6))),  # a radiator
-        _prism(2, (1.2, 2.5), _oblong((-2.4, -1.4), (-0.9, 0.1))),  # an instrument
+        prism(0, (-0.8, 0.0), _polygon(6, 0.6)),  # the port
+        prism(0, (-4.4, -0.8), _polygon(8, 1.5)),  # the cabin
+        prism(0, (-6.6, -4.4), _oblong((-1.8, 1.8), (-1.2, 1.9))),  # the service module
+        prism(1, (1.2, 3.4), _polygon(6, 0.8) + np.array([0.0, -2.6])),  # an airlock
+        prism(2, (1.9, 5.6), _slab((-5.4, 0.0), 35.0)),  # two solar wings, feathered differently
+        prism(2, (-4.6, -1.2), _slab((-5.4, 0.3), -50.0)),
+        prism(1, (-4.0, -1.8), _oblong((-0.1, 1.5), (-5.9, -5.6))),  # a radiator
+        prism(2, (1.2, 2.5), _oblong((-2.4, -1.4), (-0.9, 0.1))),  # an instrument
     ]
     firsts = np.cumsum([0, *(len(part.vertices) for part in parts[:-1])])
     triangles = np.vstack([part.triangles + first for part, first in zip(parts, firsts, strict=True)])
@@ -30,14 +30,6 @@ def as_obj(mesh: Mesh) -> str:
     lines = ["# In metres. Written by: python -m trn_nav.simulation.spacecraft"]
     lines += [f"v {x:g} {y:g} {z:g}" for x, y, z in mesh.vertices]
     return "\n".join(lines + [f"f {a} {b} {c}" for a, b, c in mesh.triangles + 1])
-
-
-def _prism(axis: int, ends: tuple[float, float], outline: Array) -> Mesh:
-    """A closed solid along one axis. The outline is convex, in the two axes that follow that one."""
-    ring, middle = np.vstack((outline, outline[:1])), outline.mean(axis=0)
-    cap = np.broadcast_to(middle, ring.shape)
-    rings = [(cap, ends[0]), (ring, ends[0]), (ring, ends[1]), (cap, ends[1])]
-    return sheet(np.roll([np.insert(points, 0, end, axis=1) for points, end in rings], axis, axis=2))
 
 
 def _polygon(sides: int, radius: float) -> Array:

@@ -94,3 +94,11 @@ def sheet(grid: Array) -> Mesh:
     index = np.arange(grid.shape[0] * grid.shape[1]).reshape(grid.shape[:2])
     a, b, c, d = index[:-1, :-1], index[1:, :-1], index[1:, 1:], index[:-1, 1:]
     return Mesh(grid.reshape(-1, 3), np.stack((a, b, c, a, c, d), axis=-1).reshape(-1, 3))
+
+
+def prism(axis: int, ends: tuple[float, float], outline: Array) -> Mesh:
+    """A closed solid along one axis. The outline is convex, in the two axes that follow that one."""
+    ring, middle = np.vstack((outline, outline[:1])), outline.mean(axis=0)
+    cap = np.broadcast_to(middle, ring.shape)
+    rings = [(cap, ends[0]), (ring, ends[0]), (ring, ends[1]), (cap, ends[1])]
+    return sheet(np.roll([np.insert(points, 0, end, axis=1) for points, end in rings], axis, axis=2))

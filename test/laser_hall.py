@@ -12,7 +12,7 @@ from trn_nav.geometry.rotations import Array
 from trn_nav.records import SECOND
 from trn_nav.simulation.motion import Trajectory
 from trn_nav.simulation.sensor import Ride
-from trn_nav.simulation.world import Mesh, sheet
+from trn_nav.simulation.world import Mesh, prism
 
 _CEILING = 2.8  # m
 
@@ -35,9 +35,8 @@ class Laser:
         rays = np.column_stack((np.cos(angles), np.sin(angles), np.zeros(self.beams)))[:, None]
         for begin, end in pairwise(ride.ticks(self.rate).tolist()):
             stamps = begin + np.round(np.arange(self.beams) * pause * SECOND).astype(np.int64)
-            ranges = ride.world.echoes(ride.motion(stamps).of(self.mount), rays, ride.seconds(stamps)).ranges[
-                :, 0
-            ]
+            echoes = ride.world.echoes(ride.motion(stamps).of(self.mount), rays, ride.seconds(stamps))
+            ranges = echoes.ranges[:, 0]
             ranges = np.where(
                 ranges < self.max_range, ranges + rng.normal(0, self.range_noise, self.beams), np.inf
             )
@@ -46,25 +45,19 @@ class Laser:
 
 def hall(rng: np.random.Generator) -> list[Mesh]:
     """A room of 26 m by 18 m, with a floor, a ceiling, and pillars of all shapes clear of the `circuit`."""
-    surfaces = [_prism(np.array([(-13.0, -9.0), (13.0, -9.0), (13.0, 9.0), (-13.0, 9.0)]))]
+    surfaces = [prism(2, (0.0, _CEILING), np.array([(-13.0, -9.0), (13.0, -9.0), (13.0, 9.0), (-13.0, 9.0)]))]
     for around in np.linspace(0.0, 2 * np.pi, 12, endpoint=False):
         for ring in ((4.0, 1.5), (11.0, 7.5)):
             centre = ring * np.array([np.cos(around), np.sin(around)]) + rng.uniform(-0.4, 0.4, 2)
             corners = rng.uniform(0.0, np.pi) + np.arange(4) * np.pi / 2
             surfaces.append(
-                _prism(
-                    centre + rng.uniform(0.3, 0.8, 2) * np.column_stack((np.cos(corners), np.sin(corners)))
+                prism(
+                    2,
+                    (0.0, _CEILING),
+                    centre + rng.uniform(0.3, 0.8, 2) * np.column_stack((np.cos(corners), np.sin(corners))),
                 )
             )
     return surfaces
-
-
-def _prism(outline: Array) -> Mesh:
-    """Upright walls on a convex outline, closed below and above."""
-    ring = np.vstack((outline, outline[:1]))
-    middle = np.broadcast_to(outline.mean(axis=0), ring.shape)
-    layers = ((middle, 0.0), (ring, 0.0), (ring, _CEILING), (middle, _CEILING))
-    return sheet(np.array([np.insert(layer, 2, z, axis=1) for layer, z in layers]))
 
 
 def circuit(tilt: float, height: float = 1.2, span: float = 30.0) -> Trajectory:
