@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from trn_nav.backend.stage import PoseGraphStage
-from trn_nav.bags.published import world_frame
 from trn_nav.bags.truth import Truth
 from trn_nav.config.schema import Config
 from trn_nav.errors import InputError
@@ -173,7 +172,7 @@ def _finite(state: NavState) -> bool:
 def _in_truths_frame(config: Config) -> bool:
     """A given start says so, and so do a map and landmarks where the estimator uses them."""
     start = config.initial.orientation is not None and "position" in config.initial.model_fields_set
-    return start or world_frame(config) == config.frames.map
+    return start or (config.estimator != "planar" and bool(config.map.path or config.landmarks.path))
 
 
 def _why_no_state(tally: Tally) -> str:
