@@ -17,6 +17,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from trn_nav.campaign.trial import state_errors
 from trn_nav.config.loading import config_from_flat
 from trn_nav.frontends.imu import ImuIngest
 from trn_nav.geometry.pose import Pose
@@ -24,7 +25,7 @@ from trn_nav.measurements import landmarks
 from trn_nav.pipeline.navigator import Navigator
 from trn_nav.pipeline.variational import VariationalNavigator
 from trn_nav.pipeline.variational_start import find_start
-from trn_nav.records import SECOND, BulkVelocity, ImuSample, NavState, Sightings, StaticTransform
+from trn_nav.records import SECOND, BulkVelocity, ImuSample, Sightings, StaticTransform
 from trn_nav.simulation.beacons import BeaconFlight, beacons, beacons_sparse
 from trn_nav.tally import Tally
 
@@ -59,19 +60,6 @@ def doppler(flight: BeaconFlight) -> list[BulkVelocity]:
     ]
 
 
-def errors(flight: BeaconFlight, states: list[NavState], turn: Pose) -> np.ndarray:
-    """(n, 3) in m, deg and m/s."""
-    truth = flight.motion(np.array([state.stamp for state in states]))
-    turned = np.array([state.pose.R for state in states]) @ (truth.attitude @ turn.R).swapaxes(1, 2)
-    return np.column_stack(
-        (
-            np.linalg.norm([state.pose.p for state in states] - truth.position, axis=1),
-            np.degrees(Rotation.from_matrix(turned).magnitude()),
-            np.linalg.norm([state.velocity for state in states] - truth.velocity, axis=1),
-        )
-    )
-
-
 def from_the_papers_start(case: str, form: str) -> str:
     flight = CASES[case](0)
     config = config_from_flat({**flight.settings, "variational.gyro": form in FORMS[:2]})
@@ -80,9 +68,9 @@ def from_the_papers_start(case: str, form: str) -> str:
         records = sorted(records + doppler(flight), key=lambda record: getattr(record, "stamp", 0))
     stage = VariationalNavigator(config, Tally())
     states = [state for record in records for state in stage.process(record)] + stage.finish()
-    error = errors(flight, states, Pose.identity())
-    position, attitude, velocity = np.sqrt(np.mean(error[len(error) // 2 :] ** 2, axis=0))
-    return f"| {case} | {form} | {position:.3f} | {attitude:.2f} | {velocity:.3f} |"
+    late = state_errors(flight, states[len(states) // 2 :]).reshape(-1, 3, 3)
+    position, attitude, velocity = np.sqrt(np.mean(np.sum(late**2, axis=2), axis=0))
+    return f"| {case} | {form} | {position:.3f} | {np.degrees(attitude):.2f} | {velocity:.3f} |"
 
 
 def build(estimator: str, flight: BeaconFlight, turn: Pose) -> Any:

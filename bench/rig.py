@@ -19,9 +19,9 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 from hosts import Host, linked
 from rclpy.node import Node
-from scipy.spatial.transform import Rotation
 
 from trn_nav.bags.published import world_frame
+from trn_nav.campaign.trial import state_errors
 from trn_nav.config.loading import load_config
 from trn_nav.errors import InputError
 from trn_nav.nodes.conductor import Conductor
@@ -64,6 +64,9 @@ class Log:
         if self._began == np.inf and (simulated := self._clock.now().nanoseconds):
             self._began = time.monotonic() - (simulated - self.flight.start) * 1e-9
         return max(time.monotonic() - self._began, 0.0)
+
+    def times(self) -> np.ndarray:
+        return self.flight.seconds(np.array([state.stamp for state in self.states]))
 
     def fused(self) -> np.ndarray:
         return self.flight.seconds(np.array([update.stamp for update in self.updates if update.fused]))
@@ -126,16 +129,7 @@ def fly(ground: Host, craft: Host, partition: float, seed: int) -> Log:
 
 def print_errors(log: Log) -> float:
     """Of the settled states. Returns the share within 3 sigma."""
-    stamps = np.array([state.stamp for state in log.states])
-    truth, times = log.flight.truth(stamps), log.flight.seconds(stamps)
-    attitude = Rotation.from_matrix([state.pose.R for state in log.states])
-    errors = np.hstack(
-        (
-            truth.position - [state.pose.p for state in log.states],
-            (Rotation.from_quat(truth.orientation) * attitude.inv()).as_rotvec(),
-            truth.velocity - [state.velocity for state in log.states],
-        )
-    )
+    times, errors = log.times(), state_errors(log.flight, log.states)
     bounds = 3 * np.sqrt([state.covariance.diagonal() for state in log.states])
     inside = np.abs(errors) <= bounds
     print("\nError / 3 sigma, each the length of its three axes")
@@ -167,7 +161,7 @@ def report(log: Log, wire: dict[str, dict[str, int]]) -> bool:
     print(f"\nThe longest coast was from {fused[gap]:.1f} to {fused[gap + 1]:.1f} s.")
     inside = print_errors(log)
     later = [state for when, state, _ in log.health if log.cut[0] < when < log.ended]
-    times = log.flight.seconds(np.array([state.stamp for state in log.states]))
+    times = log.times()
     unaided = fused[gap + 1] - fused[gap] > (log.cut[1] - log.cut[0]) / 2
     verdicts = {
         "coasts": times[-1] > DURATION - 0.5 and np.diff(times).max() < 0.2 and unaided,

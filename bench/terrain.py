@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from trn_nav.campaign.trial import state_errors
 from trn_nav.campaign.workers import Failure, cores, map_runs
 from trn_nav.config.loading import config_from_flat
 from trn_nav.frontends.localisation.stage import MapLocaliser
@@ -36,10 +37,8 @@ class Outcome:
     worst: float  # the largest error on an axis over the whole flight, in its sigmas
     fixes: int
     reasons: dict[str, int]
-    search: (
-        float  # s of processor time in the localiser: its slowest call, and its median one that gave a fix
-    )
-    tracking: float
+    search: float  # s of processor time in the localiser's slowest call
+    tracking: float  # and in its median one that gave a fix
 
 
 def fly(flight: Flight, **settings: Any) -> Outcome:
@@ -48,8 +47,7 @@ def fly(flight: Flight, **settings: Any) -> Outcome:
     outputs = [output for _, record in flight.records() for output in pipeline.push(record)]
     outputs += pipeline.finish()
     states = [output for output in outputs if isinstance(output, NavState)]
-    truth = flight.truth(np.array([state.stamp for state in states])).position
-    errors = np.array([state.pose.p for state in states]) - truth
+    errors = state_errors(flight, states)[:, :3]
     sigmas = np.sqrt([state.covariance.diagonal()[:3] for state in states])
     # The same scans again, through a localiser alone, to time each call.
     stage, calls = MapLocaliser(config, Tally()), []

@@ -37,6 +37,14 @@ def epochs(flight: Flight) -> Array:
     return flight.ticks(EPOCH_RATE)[1:]
 
 
+def state_errors(flight: Flight, states: list[NavState]) -> Array:
+    """(n, 9) truth less estimate at each state's stamp, in the order and the axes of its covariance."""
+    truth = flight.motion(np.array([state.stamp for state in states]))
+    turns = Rotation.from_matrix(truth.attitude @ [state.pose.R.T for state in states]).as_rotvec()
+    positions, velocities = [state.pose.p for state in states], [state.velocity for state in states]
+    return np.hstack((truth.position - positions, turns, truth.velocity - velocities))
+
+
 def fly(plan: Plan, seed: int) -> list[Trial | Failure]:
     """One outcome for each of the plan's configs, all from the same sensor data."""
     flight, configs = plan.flight(seed), plan.configs
@@ -57,10 +65,7 @@ def score(
     covariances = np.array([state.covariance for state in states])
     if not np.isfinite(estimates).all() or (has_covariance and not np.isfinite(covariances).all()):
         return Failure("diverged: a state is not finite")
-
-    truth = flight.motion(np.array([state.stamp for state in states]))
-    turns = Rotation.from_matrix(truth.attitude @ estimates[:, :3].swapaxes(1, 2)).as_rotvec()
-    errors = np.hstack((truth.position - estimates[:, 3], turns, truth.velocity - estimates[:, 4]))
+    errors = state_errors(flight, states)
     if not has_covariance:
         return Trial(errors, np.full_like(errors, np.nan), np.full(len(errors), np.nan), {}, warnings)
     try:
