@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 from carmen import convert
+from harness import run_command
 
 from trn_nav.backend.g2o import read_g2o
 from trn_nav.config.loading import load_config
-from trn_nav.errors import InputError
 from trn_nav.frontends.laser.warmup import warm_up
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array
@@ -94,11 +94,8 @@ def main() -> None:
     parser.add_argument("--picture", type=Path, help="a PNG file to draw the map in")
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        try:
-            report(given.data, given.log, not given.no_wheels, given.picture, Path(scratch))
-        except InputError as error:
-            parser.error(str(error))
+        report(given.data, given.log, not given.no_wheels, given.picture, Path(scratch))
 
 
 if __name__ == "__main__":
-    main()
+    run_command(main)

@@ -3,6 +3,7 @@
 import argparse
 
 import numpy as np
+from harness import outputs_of
 
 from trn_nav.config.loading import config_from_flat
 from trn_nav.pipeline.wiring import Pipeline
@@ -15,13 +16,12 @@ from trn_nav.simulation.scenarios import build
 CASES = {"tunnel": (True, False), "tunnel_traffic": (True,), "descent": (True, False), "plain": (True, False)}
 
 
-def fly(flight: Flight, records: list[object], doppler: bool) -> Comparison:
+def fly(flight: Flight, rows: list[tuple[int, object]], doppler: bool) -> Comparison:
     pipeline = Pipeline(config_from_flat({**flight.settings, "bulk_velocity.enabled": doppler}))
-    outputs = [output for record in records for output in pipeline.push(record)] + pipeline.finish()
-    states = [output for output in outputs if isinstance(output, NavState)]
-    rows = np.array([state_row(state) for state in states])
-    truth = np.column_stack((rows[:, 0], *flight.truth(np.array([state.stamp for state in states]))))
-    comparison = compare(rows, truth, start_given=True)
+    states = [output for output in outputs_of(pipeline, rows) if isinstance(output, NavState)]
+    table = np.array([state_row(state) for state in states])
+    truth = np.column_stack((table[:, 0], *flight.truth(np.array([state.stamp for state in states]))))
+    comparison = compare(table, truth, start_given=True)
     assert comparison is not None
     return comparison
 
@@ -37,9 +37,9 @@ def main() -> None:
     for name in arguments.scenarios:
         for seed in range(arguments.seeds):
             flight = build(name, seed)
-            records = [record for _, record in flight.records()]
+            rows = list(flight.records())
             for doppler in CASES[name]:
-                run = fly(flight, records, doppler)
+                run = fly(flight, rows, doppler)
                 scores, sigmas = run.scores(), " ".join(f"{sigma:7.3f}" for sigma in run.sigmas[-1, :3])
                 print(
                     f"{name:15} {doppler!s:8} {seed:4} {scores['position_rms']:7.3f} "

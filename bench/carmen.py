@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from harness import run_command
 from scipy.ndimage import uniform_filter1d
 
 from trn_nav.bags.writer import Odometry, write_bag
@@ -63,11 +64,8 @@ def main() -> None:
     parser.add_argument("log", type=Path, help="a .clf or .clf.bz2 file")
     parser.add_argument("bag", type=Path, help="a new folder")
     arguments = parser.parse_args()
-    try:
-        convert(arguments.log, arguments.bag)
-    except InputError as error:
-        parser.error(str(error))
+    convert(arguments.log, arguments.bag)
 
 
 if __name__ == "__main__":
-    main()
+    run_command(main)

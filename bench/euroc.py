@@ -13,6 +13,7 @@ from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
+from harness import outputs_of
 from scipy.spatial.transform import Rotation
 
 from trn_nav.config.loading import load_config
@@ -47,8 +48,7 @@ def velocity_errors(data: Path, seed: int = 0, overrides: Sequence[str] = ()) ->
     )
 
     pipeline = Pipeline(load_config(None, overrides))
-    records = heapq.merge(readings, poses, key=itemgetter(0))
-    outputs = [output for _, record in records for output in pipeline.push(record)] + pipeline.finish()
+    outputs = outputs_of(pipeline, heapq.merge(readings, poses, key=itemgetter(0)))
     states = [s for s in outputs if isinstance(s, NavState) and stamps[picks[1]] <= s.stamp <= stamps[-1]]
     nearest = np.searchsorted((stamps[1:] - np.diff(stamps) // 2), [state.stamp for state in states])
     errors, sigmas = [], []

@@ -5,7 +5,6 @@ It runs on loopback, and wants a quiet machine. The exit status is 1 if anything
 
 import argparse
 import os
-import sys
 import time
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -13,13 +12,13 @@ from typing import Any, NamedTuple
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
+from harness import run_command
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
 from rclpy.serialization import deserialize_message
 
 from trn_nav.bags.published import world_frame
 from trn_nav.config.loading import load_config
-from trn_nav.errors import InputError
 from trn_nav.nodes.broadcast import CLOCK, Broadcast
 from trn_nav.nodes.conductor import Conductor
 from trn_nav.nodes.convert import read_time
@@ -164,18 +163,12 @@ def main() -> int:
         parser.error(f"--seconds must be over {START}")
     for name in (*OWN_TRANSPORT, "RMW_IMPLEMENTATION"):
         os.environ.pop(name, None)
-    try:
-        with private_domain() as domain:
-            os.environ.update(transport_settings({}, loopback=True), ROS_DOMAIN_ID=domain)
-            warm_up()
-            flight = heavy_drive(given.seconds, given.doppler)
-            return 0 if report(flight, fly(flight)) else 1
-    except InputError as error:
-        print(error, file=sys.stderr)
-        return 2
-    except KeyboardInterrupt:
-        return 130
+    with private_domain() as domain:
+        os.environ.update(transport_settings({}, loopback=True), ROS_DOMAIN_ID=domain)
+        warm_up()
+        flight = heavy_drive(given.seconds, given.doppler)
+        return 0 if report(flight, fly(flight)) else 1
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run_command(main)

@@ -4,15 +4,14 @@ import argparse
 from dataclasses import dataclass
 
 import numpy as np
+from harness import outputs_of
 
-from trn_nav.backend.stage import PoseGraphStage
 from trn_nav.config.schema import Config
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array
 from trn_nav.pipeline.wiring import Pipeline
 from trn_nav.records import NavState
 from trn_nav.simulation.returning import returning
-from trn_nav.tally import Tally
 
 
 @dataclass(frozen=True)
@@ -25,14 +24,8 @@ class Outcome:
 
 
 def fly(seed: int) -> Outcome:
-    flight, config, tally = returning(seed), Config(), Tally()
-    pipeline, stage = Pipeline(config), PoseGraphStage(config, tally)
-    records = [output for _, record in flight.records() for output in pipeline.push(record)]
-    records += pipeline.finish()
-    for record in records:
-        if isinstance(record, stage.takes):
-            stage.process(record)
-    stage.finish()
+    flight, pipeline = returning(seed), Pipeline(Config(), graph=True)
+    records, stage = outputs_of(pipeline, flight.records()), pipeline.graph
 
     def errors(stamps: list[int], poses: list[Pose]) -> Array:
         truth = flight.truth(np.array([flight.start, *stamps])).position
@@ -53,7 +46,7 @@ def fly(seed: int) -> Outcome:
         (jump([state.pose for state in states]), jump([s.odom.inverse() @ s.pose for s in states])),
         (raw.mean(), mended.mean()),
         len(stage.graph.loops),
-        tally.counts["loops"]["read"],
+        pipeline.tally.counts["loops"]["read"],
     )
 
 

@@ -14,6 +14,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from harness import outputs_of
 from scipy.spatial.transform import Rotation
 
 from trn_nav.campaign.ensemble import Ensemble
@@ -57,10 +58,10 @@ def relative_errors(flight: Flight, outputs: list[Any]) -> Array:
 def fly(plan: Plan, seed: int) -> list[tuple[Trial | Failure, Array]]:
     """Each form, on the same data."""
     flight, results = plan.flight(seed), []
-    records = [record for _, record in flight.records()]
+    rows = list(flight.records())
     for config in plan.variants.values():
         pipeline = Pipeline(with_drawn_start(config, seed))
-        outputs = [output for record in records for output in pipeline.push(record)] + pipeline.finish()
+        outputs = outputs_of(pipeline, rows)
         results.append((score(flight, outputs, pipeline.tally.warnings), relative_errors(flight, outputs)))
     return results
 

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from harness import run_command
 
 from trn_nav.config.loading import load_config
-from trn_nav.errors import InputError
 from trn_nav.geometry.rotations import Array
 from trn_nav.replay import replay
 
@@ -37,10 +37,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds radar/")
     with tempfile.TemporaryDirectory() as scratch:
-        try:
-            result = walk(parser.parse_args().data, Path(scratch) / "out")
-        except InputError as error:
-            parser.error(str(error))
+        result = walk(parser.parse_args().data, Path(scratch) / "out")
     print(f"path {result.length:.1f} m; ends {np.hypot(*result.gap[:2]):.2f} m from its start horizontally")
     print(f"end less start {result.gap.round(2)} m, sigma {result.sigma.round(2)} m")
     for source, counts in result.summary["inputs"].items():
@@ -48,4 +45,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    run_command(main)

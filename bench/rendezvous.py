@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from harness import outputs_of
 
 from trn_nav.campaign.plan import with_drawn_start
 from trn_nav.campaign.trial import EPOCH_RATE, Trial, score
@@ -67,8 +68,7 @@ class Flown:
 def fly(flight: Flight, settings: dict[str, Any] | None = None) -> Flown:
     config = with_drawn_start(config_from_flat({**flight.settings, **(settings or {})}), flight.seed)
     pipeline = Pipeline(config)
-    outputs = [output for _, record in flight.records() for output in pipeline.push(record)]
-    return Flown(flight, config, pipeline.tally, outputs + pipeline.finish())
+    return Flown(flight, config, pipeline.tally, outputs_of(pipeline, flight.records()))
 
 
 def lever_arms(seed: int, quiet: bool = False, **options: Any) -> Array:

@@ -17,6 +17,7 @@ from typing import Any
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
+from harness import run_command
 from hosts import Host, linked
 from rclpy.node import Node
 
@@ -189,17 +190,11 @@ def main() -> int:
         os.environ.update({name: given.profile for name in PROFILE_VARIABLES if name in os.environ})
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.default_int_handler)
-    try:
-        with linked(SIMULATOR, FLIGHT_COMPUTER, given.loss / 100) as (ground, craft):
-            warm_up()
-            log = fly(ground, craft, given.partition, given.seed)
-            return 0 if report(log, craft.counters()) else 1
-    except InputError as error:
-        print(error, file=sys.stderr)
-        return 2
-    except KeyboardInterrupt:
-        return 130
+    with linked(SIMULATOR, FLIGHT_COMPUTER, given.loss / 100) as (ground, craft):
+        warm_up()
+        log = fly(ground, craft, given.partition, given.seed)
+        return 0 if report(log, craft.counters()) else 1
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run_command(main)

@@ -14,6 +14,7 @@ from time import process_time
 from typing import Any
 
 import numpy as np
+from harness import outputs_of
 
 from trn_nav.campaign.trial import state_errors
 from trn_nav.campaign.workers import Failure, cores, map_runs
@@ -44,8 +45,7 @@ class Outcome:
 def fly(flight: Flight, **settings: Any) -> Outcome:
     config = config_from_flat({**flight.settings, **settings})
     pipeline = Pipeline(config)
-    outputs = [output for _, record in flight.records() for output in pipeline.push(record)]
-    outputs += pipeline.finish()
+    outputs = outputs_of(pipeline, flight.records())
     states = [output for output in outputs if isinstance(output, NavState)]
     errors = state_errors(flight, states)[:, :3]
     sigmas = np.sqrt([state.covariance.diagonal()[:3] for state in states])

@@ -1,6 +1,6 @@
 """Odometry, altimeter and drag through the whole pipeline, in good order and with their usual faults."""
 
-import importlib.util
+import sys
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -23,6 +23,9 @@ from trn_nav.simulation.motion import Trajectory, mount
 from trn_nav.simulation.multirotor import DRAG, GRADE, flown, multirotor
 from trn_nav.simulation.multirotor_sensors import Odometer
 from trn_nav.simulation.planet import EARTH_GRAVITY
+
+sys.path.append(str(Path(__file__).parents[1] / "bench"))
+from euroc import velocity_errors
 
 
 def light(seed=0, grade=MEMS, duration=6.0, **changes):
@@ -281,10 +284,7 @@ def test_a_hover_does_not_shrink_the_odometrys_scale():
 
 
 def test_the_real_euroc_imu_with_no_tuning(shared_data):
-    spec = importlib.util.spec_from_file_location("euroc", Path(__file__).parents[1] / "bench" / "euroc.py")
-    euroc = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(euroc)
-    errors, sigmas, _ = euroc.velocity_errors(shared_data)
+    errors, sigmas, _ = velocity_errors(shared_data)
     assert len(errors) > 2000
     assert (np.sqrt(np.mean(errors**2, axis=0)) < 0.05).all()
     assert 0.25 < np.mean((errors / sigmas) ** 2) < 1.5
