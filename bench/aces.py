@@ -22,6 +22,7 @@ from trn_nav.geometry.rotations import Array
 from trn_nav.measurements.laser import lift, place_of
 from trn_nav.replay import replay
 from trn_nav.reports.graph_files import GRAPH, MAP, TRAJECTORY
+from trn_nav.reports.wording import input_lines
 
 CREDITS = {"aces": "ACES, by Patrick Beeson", "intel": "Intel Research Lab, by Dirk Hähnel"}
 _REVISIT = 20.0  # s. A relation over a longer time ties two passes together.
@@ -71,8 +72,7 @@ def report(data: Path, log: str, wheels: bool, picture: Path | None, scratch: Pa
     began = process_time()
     inputs = run(bag, out, wheels)
     print(f"{(process_time() - began) / inputs['laser']['read'] * 1e3:.1f} ms of CPU per scan, all told")
-    for source, counts in inputs.items():
-        print(f"{source}: {counts}")
+    print(*input_lines(inputs), sep="\n")
     if not (out / TRAJECTORY).exists():
         raise SystemExit("No loop was closed.")
     for name in ("trajectory.tum", TRAJECTORY) if relations.exists() else ():

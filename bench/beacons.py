@@ -23,6 +23,7 @@ from trn_nav.frontends.imu import ImuIngest
 from trn_nav.geometry.pose import Pose
 from trn_nav.measurements import landmarks
 from trn_nav.pipeline.navigator import Navigator
+from trn_nav.pipeline.start import among_landmarks
 from trn_nav.pipeline.variational import VariationalNavigator
 from trn_nav.pipeline.variational_start import find_start
 from trn_nav.records import SECOND, BulkVelocity, ImuSample, Sightings, StaticTransform
@@ -86,9 +87,7 @@ def build(estimator: str, flight: BeaconFlight, turn: Pose) -> Any:
         mount = replace(mount, p=mount.p - samples[0].mount.p)
         sightings = [(record, mount) for record in early if isinstance(record, Sightings)]
         if start := find_start(config, landmarks.load(config), samples, sightings):
-            vector = start.to_vector().tolist()
-            settings |= {"initial.position": vector[:3], "initial.orientation": vector[3:]}
-            settings |= {"initial.position_sigma": 1.0, "initial.orientation_sigma": 0.1}
+            return Navigator(among_landmarks(config, start), Tally())
     return Navigator(config_from_flat(settings), Tally())
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from harness import outputs_of
 from scipy.spatial.transform import Rotation
 
+from trn_nav.bags.published import odometry_covariances
 from trn_nav.config.loading import load_config
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array
@@ -29,9 +30,8 @@ FRAME = "base_link"
 
 def table(path: Path, delimiter: str | None) -> tuple[Array, Array]:
     """Stamps, which a float cannot hold, and the other columns."""
-    return np.loadtxt(path, np.int64, delimiter=delimiter, usecols=0), np.loadtxt(path, delimiter=delimiter)[
-        :, 1:
-    ]
+    stamps = np.loadtxt(path, np.int64, delimiter=delimiter, usecols=0)
+    return stamps, np.loadtxt(path, delimiter=delimiter)[:, 1:]
 
 
 def velocity_errors(data: Path, seed: int = 0, overrides: Sequence[str] = ()) -> tuple[Array, Array, Tally]:
@@ -53,10 +53,8 @@ def velocity_errors(data: Path, seed: int = 0, overrides: Sequence[str] = ()) ->
     nearest = np.searchsorted((stamps[1:] - np.diff(stamps) // 2), [state.stamp for state in states])
     errors, sigmas = [], []
     for state, k in zip(states, nearest, strict=True):
-        R = state.pose.R
-        errors.append(truth[k, 7:10] @ attitudes[k] - state.velocity @ R)
-        by_state = R.T @ np.hstack((np.cross(np.eye(3), state.velocity), np.eye(3)))
-        sigmas.append(np.sqrt((by_state @ state.covariance[3:, 3:] @ by_state.T).diagonal()))
+        errors.append(truth[k, 7:10] @ attitudes[k] - state.velocity @ state.pose.R)
+        sigmas.append(np.sqrt(odometry_covariances(state)[1].diagonal()[:3]))
     return np.array(errors), np.array(sigmas), pipeline.tally
 
 

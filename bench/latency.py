@@ -30,7 +30,7 @@ from trn_nav.nodes.runtime import Runtime
 from trn_nav.nodes.topics import queued
 from trn_nav.pipeline.warmup import warm_up
 from trn_nav.records import SECOND
-from trn_nav.reports.wording import input_line
+from trn_nav.reports.wording import input_lines
 from trn_nav.simulation.flight import Flight
 from trn_nav.simulation.lidar import spinning
 from trn_nav.simulation.scenarios import DOPPLER_NOISE, build
@@ -132,7 +132,7 @@ def report(flight: Flight, result: Result) -> bool:
     sent, received, counts = result.sent, result.received, result.tally.inputs()
     points = result.cloud_bytes / result.scans / (20 if flight.lidar.doppler_noise is None else 24)
     print(f"Sent {len(sent):,} IMU samples, and {result.scans} scans of {points:,.0f} points on average.")
-    print(*(input_line(*item) for item in counts.items()), *result.tally.warnings.values(), sep="\n")
+    print(*input_lines(counts), *result.tally.warnings.values(), sep="\n")
     print("Share of a core:", ", ".join(f"{name} {share:.0%}" for name, share in result.busy.items()))
 
     due = [stamp for stamp in sent if stamp >= flight.start + START * SECOND]

@@ -9,7 +9,6 @@ keyframe, in its level frame, except that height, roll and pitch are absolute. V
 import argparse
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -27,7 +26,6 @@ from trn_nav.pipeline.wiring import Pipeline
 from trn_nav.records import Keyframe, NavState
 from trn_nav.simulation.flight import Flight
 
-FORMS = ("inertial", "body", "global")
 PAPER = {
     "iRN, flight (paper)": (0.0306, 0.0439, 0.0648, 0.80, 0.38, 0.29, 0.131, 0.148, 0.070),
     "bRN, flight (paper)": (0.0318, 0.0436, 0.0414, 1.63, 0.57, 0.34, 0.148, 0.178, 0.081),
@@ -76,23 +74,22 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     options = parser.parse_args()
-    forms = {form: make_plan("multirotor", [*options.set, f"relative.form={form}"]).config for form in FORMS}
-    plan = replace(make_plan("multirotor", options.set), variants=forms)
+    plan = make_plan("multirotor", options.set)
     flight, seeds = plan.flight(0), range(options.runs)
-    ensembles = {form: Ensemble(flight.seconds(epochs(flight))) for form in FORMS}
-    squares: dict[str, list[Array]] = {form: [] for form in FORMS}
+    ensembles = {form: Ensemble(flight.seconds(epochs(flight))) for form in plan.variants}
+    squares: dict[str, list[Array]] = {form: [] for form in plan.variants}
     with closing(map_runs(partial(fly, plan), seeds, cores())) as results:
         for seed, result in zip(seeds, results, strict=True):
             if isinstance(result, Failure):
                 raise SystemExit(f"seed {seed}: {result.cause}")
-            for form, (outcome, errors) in zip(FORMS, result, strict=True):
+            for form, (outcome, errors) in zip(plan.variants, result, strict=True):
                 ensembles[form].add(seed, outcome)
                 squares[form].append(errors)
 
     print(f"{'RMS since the keyframe':24}{'position, m':23}{'attitude, deg':17}velocity, m/s")
     for name, figures in PAPER.items():
         print(row(name, figures))
-    for form in FORMS:
+    for form in plan.variants:
         print(row(f"{form}, simulation", np.sqrt(np.mean(squares[form], axis=0))))
     print(f"\nIn the world, over {options.runs} runs. anees must be 0.8 to 1.25.")
     for form, ensemble in ensembles.items():

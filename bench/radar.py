@@ -14,6 +14,7 @@ from harness import run_command
 from trn_nav.config.loading import load_config
 from trn_nav.geometry.rotations import Array
 from trn_nav.replay import replay
+from trn_nav.reports.wording import input_lines
 
 
 class Walk(NamedTuple):
@@ -25,12 +26,9 @@ class Walk(NamedTuple):
 
 def walk(data: Path, out: Path) -> Walk:
     summary = replay(data / "radar" / "ti_mmwave.bag", out, load_config("ti_mmwave", ()))
-    states = np.genfromtxt(out / "states.csv", delimiter=",", names=True)
-    path = np.column_stack([states[f"p{axis}"] for axis in "xyz"])
-    sigma = np.array([states[f"sigma_p{axis}"][-1] for axis in "xyz"])
-    return Walk(
-        float(np.linalg.norm(np.diff(path, axis=0), axis=1).sum()), path[-1] - path[0], sigma, summary
-    )
+    first, last = np.loadtxt(out / "trajectory.tum")[[0, -1], 1:4]
+    path = summary["trajectory"]
+    return Walk(path["length"], last - first, np.array(path["final_position_sigma"]), summary)
 
 
 def main() -> None:
@@ -40,8 +38,7 @@ def main() -> None:
         result = walk(parser.parse_args().data, Path(scratch) / "out")
     print(f"path {result.length:.1f} m; ends {np.hypot(*result.gap[:2]):.2f} m from its start horizontally")
     print(f"end less start {result.gap.round(2)} m, sigma {result.sigma.round(2)} m")
-    for source, counts in result.summary["inputs"].items():
-        print(f"{source}: {counts}")
+    print(*input_lines(result.summary["inputs"]), sep="\n")
 
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ from trn_nav.nodes.topics import latched, msg
 from trn_nav.pipeline.health import State
 from trn_nav.pipeline.warmup import warm_up
 from trn_nav.records import NavState, Update
-from trn_nav.reports.wording import input_line
+from trn_nav.reports.wording import input_lines
 from trn_nav.simulation.scenarios import build
 from trn_nav.tally import Tally
 
@@ -150,9 +150,7 @@ def report(log: Log, wire: dict[str, dict[str, int]]) -> bool:
         f"{1 - passed / offered:.1%} of {offered} packets. "
         f"It was cut from {log.cut[0]:.1f} to {log.cut[1]:.1f} s."
     )
-    for source, counts in log.tally.inputs().items():
-        print(input_line(source, counts))
-    print(*log.tally.warnings.values(), "Health", sep="\n")
+    print(*input_lines(log.tally.inputs()), *log.tally.warnings.values(), "Health", sep="\n")
     for when, state, reason in log.health:
         print(f"{when:8.1f} s  {state.name.lower():13}{reason}")
     if len(fused := log.fused()) < 2:
