@@ -1,4 +1,5 @@
 # A Hesai, under HesaiLidar_ROS_2.0.
-# The IMU is your own: name it in topics.imu, and give both mounts on /tf_static or in mounts.
+# Name the IMU in topics.imu: your own, or lidar_imu if the lidar has one built in.
+# Give both mounts on /tf_static or in mounts.
 topics:
   points: lidar_points

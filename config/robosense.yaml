@@ -1,4 +1,5 @@
 # A RoboSense, under rslidar_sdk. Build that with POINT_TYPE XYZIRT: its default points have no times.
-# The IMU is your own: name it in topics.imu, and give both mounts on /tf_static or in mounts.
+# Name the IMU in topics.imu: your own, or rslidar_imu_data if the lidar has one built in and the driver is
+# built with ENABLE_IMU_DATA_PARSE. Give both mounts on /tf_static or in mounts.
 topics:
   points: rslidar_points
