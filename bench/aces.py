@@ -12,16 +12,17 @@ from typing import Any
 
 import numpy as np
 from carmen import convert
+from harness import run_command
 
 from trn_nav.backend.g2o import read_g2o
 from trn_nav.config.loading import load_config
-from trn_nav.errors import InputError
 from trn_nav.frontends.laser.warmup import warm_up
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array
 from trn_nav.measurements.laser import lift, place_of
 from trn_nav.replay import replay
 from trn_nav.reports.graph_files import GRAPH, MAP, TRAJECTORY
+from trn_nav.reports.wording import input_lines
 
 CREDITS = {"aces": "ACES, by Patrick Beeson", "intel": "Intel Research Lab, by Dirk Hähnel"}
 _REVISIT = 20.0  # s. A relation over a longer time ties two passes together.
@@ -71,8 +72,7 @@ def report(data: Path, log: str, wheels: bool, picture: Path | None, scratch: Pa
     began = process_time()
     inputs = run(bag, out, wheels)
     print(f"{(process_time() - began) / inputs['laser']['read'] * 1e3:.1f} ms of CPU per scan, all told")
-    for source, counts in inputs.items():
-        print(f"{source}: {counts}")
+    print(*input_lines(inputs), sep="\n")
     if not (out / TRAJECTORY).exists():
         raise SystemExit("No loop was closed.")
     for name in ("trajectory.tum", TRAJECTORY) if relations.exists() else ():
@@ -94,11 +94,8 @@ def main() -> None:
     parser.add_argument("--picture", type=Path, help="a PNG file to draw the map in")
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        try:
-            report(given.data, given.log, not given.no_wheels, given.picture, Path(scratch))
-        except InputError as error:
-            parser.error(str(error))
+        report(given.data, given.log, not given.no_wheels, given.picture, Path(scratch))
 
 
 if __name__ == "__main__":
-    main()
+    run_command(main)

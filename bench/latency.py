@@ -5,7 +5,6 @@ It runs on loopback, and wants a quiet machine. The exit status is 1 if anything
 
 import argparse
 import os
-import sys
 import time
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -13,13 +12,13 @@ from typing import Any, NamedTuple
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
+from harness import run_command
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
 from rclpy.serialization import deserialize_message
 
 from trn_nav.bags.published import world_frame
 from trn_nav.config.loading import load_config
-from trn_nav.errors import InputError
 from trn_nav.nodes.broadcast import CLOCK, Broadcast
 from trn_nav.nodes.conductor import Conductor
 from trn_nav.nodes.convert import read_time
@@ -31,7 +30,7 @@ from trn_nav.nodes.runtime import Runtime
 from trn_nav.nodes.topics import queued
 from trn_nav.pipeline.warmup import warm_up
 from trn_nav.records import SECOND
-from trn_nav.reports.wording import input_line
+from trn_nav.reports.wording import input_lines
 from trn_nav.simulation.flight import Flight
 from trn_nav.simulation.lidar import spinning
 from trn_nav.simulation.scenarios import DOPPLER_NOISE, build
@@ -133,7 +132,7 @@ def report(flight: Flight, result: Result) -> bool:
     sent, received, counts = result.sent, result.received, result.tally.inputs()
     points = result.cloud_bytes / result.scans / (20 if flight.lidar.doppler_noise is None else 24)
     print(f"Sent {len(sent):,} IMU samples, and {result.scans} scans of {points:,.0f} points on average.")
-    print(*(input_line(*item) for item in counts.items()), *result.tally.warnings.values(), sep="\n")
+    print(*input_lines(counts), *result.tally.warnings.values(), sep="\n")
     print("Share of a core:", ", ".join(f"{name} {share:.0%}" for name, share in result.busy.items()))
 
     due = [stamp for stamp in sent if stamp >= flight.start + START * SECOND]
@@ -164,18 +163,12 @@ def main() -> int:
         parser.error(f"--seconds must be over {START}")
     for name in (*OWN_TRANSPORT, "RMW_IMPLEMENTATION"):
         os.environ.pop(name, None)
-    try:
-        with private_domain() as domain:
-            os.environ.update(transport_settings({}, loopback=True), ROS_DOMAIN_ID=domain)
-            warm_up()
-            flight = heavy_drive(given.seconds, given.doppler)
-            return 0 if report(flight, fly(flight)) else 1
-    except InputError as error:
-        print(error, file=sys.stderr)
-        return 2
-    except KeyboardInterrupt:
-        return 130
+    with private_domain() as domain:
+        os.environ.update(transport_settings({}, loopback=True), ROS_DOMAIN_ID=domain)
+        warm_up()
+        flight = heavy_drive(given.seconds, given.doppler)
+        return 0 if report(flight, fly(flight)) else 1
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run_command(main)

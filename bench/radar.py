@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from harness import run_command
 
 from trn_nav.config.loading import load_config
-from trn_nav.errors import InputError
 from trn_nav.geometry.rotations import Array
 from trn_nav.replay import replay
+from trn_nav.reports.wording import input_lines
 
 
 class Walk(NamedTuple):
@@ -25,27 +26,20 @@ class Walk(NamedTuple):
 
 def walk(data: Path, out: Path) -> Walk:
     summary = replay(data / "radar" / "ti_mmwave.bag", out, load_config("ti_mmwave", ()))
-    states = np.genfromtxt(out / "states.csv", delimiter=",", names=True)
-    path = np.column_stack([states[f"p{axis}"] for axis in "xyz"])
-    sigma = np.array([states[f"sigma_p{axis}"][-1] for axis in "xyz"])
-    return Walk(
-        float(np.linalg.norm(np.diff(path, axis=0), axis=1).sum()), path[-1] - path[0], sigma, summary
-    )
+    first, last = np.loadtxt(out / "trajectory.tum")[[0, -1], 1:4]
+    path = summary["trajectory"]
+    return Walk(path["length"], last - first, np.array(path["final_position_sigma"]), summary)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds radar/")
     with tempfile.TemporaryDirectory() as scratch:
-        try:
-            result = walk(parser.parse_args().data, Path(scratch) / "out")
-        except InputError as error:
-            parser.error(str(error))
+        result = walk(parser.parse_args().data, Path(scratch) / "out")
     print(f"path {result.length:.1f} m; ends {np.hypot(*result.gap[:2]):.2f} m from its start horizontally")
     print(f"end less start {result.gap.round(2)} m, sigma {result.sigma.round(2)} m")
-    for source, counts in result.summary["inputs"].items():
-        print(f"{source}: {counts}")
+    print(*input_lines(result.summary["inputs"]), sep="\n")
 
 
 if __name__ == "__main__":
-    main()
+    run_command(main)

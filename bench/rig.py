@@ -17,11 +17,12 @@ from typing import Any
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
+from harness import run_command
 from hosts import Host, linked
 from rclpy.node import Node
-from scipy.spatial.transform import Rotation
 
 from trn_nav.bags.published import world_frame
+from trn_nav.campaign.trial import state_errors
 from trn_nav.config.loading import load_config
 from trn_nav.errors import InputError
 from trn_nav.nodes.conductor import Conductor
@@ -34,7 +35,7 @@ from trn_nav.nodes.topics import latched, msg
 from trn_nav.pipeline.health import State
 from trn_nav.pipeline.warmup import warm_up
 from trn_nav.records import NavState, Update
-from trn_nav.reports.wording import input_line
+from trn_nav.reports.wording import input_lines
 from trn_nav.simulation.scenarios import build
 from trn_nav.tally import Tally
 
@@ -64,6 +65,9 @@ class Log:
         if self._began == np.inf and (simulated := self._clock.now().nanoseconds):
             self._began = time.monotonic() - (simulated - self.flight.start) * 1e-9
         return max(time.monotonic() - self._began, 0.0)
+
+    def times(self) -> np.ndarray:
+        return self.flight.seconds(np.array([state.stamp for state in self.states]))
 
     def fused(self) -> np.ndarray:
         return self.flight.seconds(np.array([update.stamp for update in self.updates if update.fused]))
@@ -126,16 +130,7 @@ def fly(ground: Host, craft: Host, partition: float, seed: int) -> Log:
 
 def print_errors(log: Log) -> float:
     """Of the settled states. Returns the share within 3 sigma."""
-    stamps = np.array([state.stamp for state in log.states])
-    truth, times = log.flight.truth(stamps), log.flight.seconds(stamps)
-    attitude = Rotation.from_matrix([state.pose.R for state in log.states])
-    errors = np.hstack(
-        (
-            truth.position - [state.pose.p for state in log.states],
-            (Rotation.from_quat(truth.orientation) * attitude.inv()).as_rotvec(),
-            truth.velocity - [state.velocity for state in log.states],
-        )
-    )
+    times, errors = log.times(), state_errors(log.flight, log.states)
     bounds = 3 * np.sqrt([state.covariance.diagonal() for state in log.states])
     inside = np.abs(errors) <= bounds
     print("\nError / 3 sigma, each the length of its three axes")
@@ -155,9 +150,7 @@ def report(log: Log, wire: dict[str, dict[str, int]]) -> bool:
         f"{1 - passed / offered:.1%} of {offered} packets. "
         f"It was cut from {log.cut[0]:.1f} to {log.cut[1]:.1f} s."
     )
-    for source, counts in log.tally.inputs().items():
-        print(input_line(source, counts))
-    print(*log.tally.warnings.values(), "Health", sep="\n")
+    print(*input_lines(log.tally.inputs()), *log.tally.warnings.values(), "Health", sep="\n")
     for when, state, reason in log.health:
         print(f"{when:8.1f} s  {state.name.lower():13}{reason}")
     if len(fused := log.fused()) < 2:
@@ -167,7 +160,7 @@ def report(log: Log, wire: dict[str, dict[str, int]]) -> bool:
     print(f"\nThe longest coast was from {fused[gap]:.1f} to {fused[gap + 1]:.1f} s.")
     inside = print_errors(log)
     later = [state for when, state, _ in log.health if log.cut[0] < when < log.ended]
-    times = log.flight.seconds(np.array([state.stamp for state in log.states]))
+    times = log.times()
     unaided = fused[gap + 1] - fused[gap] > (log.cut[1] - log.cut[0]) / 2
     verdicts = {
         "coasts": times[-1] > DURATION - 0.5 and np.diff(times).max() < 0.2 and unaided,
@@ -195,17 +188,11 @@ def main() -> int:
         os.environ.update({name: given.profile for name in PROFILE_VARIABLES if name in os.environ})
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.default_int_handler)
-    try:
-        with linked(SIMULATOR, FLIGHT_COMPUTER, given.loss / 100) as (ground, craft):
-            warm_up()
-            log = fly(ground, craft, given.partition, given.seed)
-            return 0 if report(log, craft.counters()) else 1
-    except InputError as error:
-        print(error, file=sys.stderr)
-        return 2
-    except KeyboardInterrupt:
-        return 130
+    with linked(SIMULATOR, FLIGHT_COMPUTER, given.loss / 100) as (ground, craft):
+        warm_up()
+        log = fly(ground, craft, given.partition, given.seed)
+        return 0 if report(log, craft.counters()) else 1
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run_command(main)

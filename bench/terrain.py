@@ -14,7 +14,9 @@ from time import process_time
 from typing import Any
 
 import numpy as np
+from harness import outputs_of
 
+from trn_nav.campaign.trial import state_errors
 from trn_nav.campaign.workers import Failure, cores, map_runs
 from trn_nav.config.loading import config_from_flat
 from trn_nav.frontends.localisation.stage import MapLocaliser
@@ -36,20 +38,16 @@ class Outcome:
     worst: float  # the largest error on an axis over the whole flight, in its sigmas
     fixes: int
     reasons: dict[str, int]
-    search: (
-        float  # s of processor time in the localiser: its slowest call, and its median one that gave a fix
-    )
-    tracking: float
+    search: float  # s of processor time in the localiser's slowest call
+    tracking: float  # and in its median one that gave a fix
 
 
 def fly(flight: Flight, **settings: Any) -> Outcome:
     config = config_from_flat({**flight.settings, **settings})
     pipeline = Pipeline(config)
-    outputs = [output for _, record in flight.records() for output in pipeline.push(record)]
-    outputs += pipeline.finish()
+    outputs = outputs_of(pipeline, flight.records())
     states = [output for output in outputs if isinstance(output, NavState)]
-    truth = flight.truth(np.array([state.stamp for state in states])).position
-    errors = np.array([state.pose.p for state in states]) - truth
+    errors = state_errors(flight, states)[:, :3]
     sigmas = np.sqrt([state.covariance.diagonal()[:3] for state in states])
     # The same scans again, through a localiser alone, to time each call.
     stage, calls = MapLocaliser(config, Tally()), []

@@ -1,6 +1,6 @@
 """Odometry, altimeter and drag through the whole pipeline, in good order and with their usual faults."""
 
-import importlib.util
+import sys
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -21,8 +21,12 @@ from trn_nav.sensors import altimeter
 from trn_nav.sensors.altimeter import Altitude
 from trn_nav.simulation.imu import MEMS
 from trn_nav.simulation.motion import Trajectory, mount
-from trn_nav.simulation.multirotor import DRAG, GRADE, GRAVITY, flown, multirotor
+from trn_nav.simulation.multirotor import DRAG, GRADE, flown, multirotor
 from trn_nav.simulation.multirotor_sensors import Odometer
+from trn_nav.simulation.planet import EARTH_GRAVITY
+
+sys.path.append(str(Path(__file__).parents[1] / "bench"))
+from euroc import velocity_errors
 
 
 def light(seed=0, grade=MEMS, duration=6.0, **changes):
@@ -65,7 +69,7 @@ def test_the_scenario_is_the_papers_and_its_accelerometer_reads_drag():
     flight = multirotor(0)
     stamps = flight.ticks(37.0)
     motion = flight.motion(stamps)
-    force = motion.in_own_axes(motion.acceleration + np.array([0.0, 0.0, GRAVITY]))
+    force = motion.in_own_axes(motion.acceleration + np.array([0.0, 0.0, EARTH_GRAVITY]))
     assert np.abs(force + DRAG * motion.in_own_axes(motion.velocity))[:, :2].max() < 1e-3
     assert np.linalg.norm(motion.velocity, axis=1).max() > 25.0
     assert np.degrees(np.abs(np.arctan2(motion.attitude[:, 2, 1], motion.attitude[:, 2, 2]))).max() > 45.0
@@ -281,10 +285,7 @@ def test_a_hover_does_not_shrink_the_odometrys_scale():
 
 
 def test_the_real_euroc_imu_with_no_tuning(shared_data):
-    spec = importlib.util.spec_from_file_location("euroc", Path(__file__).parents[1] / "bench" / "euroc.py")
-    euroc = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(euroc)
-    errors, sigmas, _ = euroc.velocity_errors(shared_data)
+    errors, sigmas, _ = velocity_errors(shared_data)
     assert len(errors) > 2000
     assert (np.sqrt(np.mean(errors**2, axis=0)) < 0.05).all()
     assert 0.25 < np.mean((errors / sigmas) ** 2) < 1.5
