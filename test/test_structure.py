@@ -7,7 +7,7 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "trn_nav"
 LAYERS = [
-    {"errors", "compiled", "tally"},
+    {"errors", "compiled", "reasons", "tally"},
     {"geometry", "config"},
     {"records"},
     {"filter"},

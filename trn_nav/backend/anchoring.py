@@ -15,6 +15,7 @@ from trn_nav.backend.graph import KeyframeGraph, Tie
 from trn_nav.backend.records import AbsoluteFix
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array, about_z, heading
+from trn_nav.reasons import ENOUGH_FIXES, TOO_SOON
 from trn_nav.records import SECOND, Keyframe, NavState
 from trn_nav.tally import Tally
 
@@ -37,7 +38,7 @@ class Anchoring:
 
     def add_fix(self, fix: AbsoluteFix) -> None:
         if self._last is not None and abs(fix.stamp - self._last) < _SPACING:
-            self._tally.count(SOURCE, "dropped", "within a second of the last")
+            self._tally.count(SOURCE, "dropped", TOO_SOON)
             return
         self._last = fix.stamp
         self._waiting.append(fix)
@@ -62,7 +63,7 @@ class Anchoring:
             if tie is None:
                 self._untimely(fix)
             elif self._per_node[tie.node] >= _MOST_PER_NODE:
-                self._tally.count(SOURCE, "dropped", "enough at this keyframe")
+                self._tally.count(SOURCE, "dropped", ENOUGH_FIXES)
             else:
                 self._per_node[tie.node] += 1
                 self._use(tie)

@@ -20,7 +20,7 @@ def up(
 ) -> None:
     """Run the ROS 2 nodes, each in a process of its own, until Ctrl-C or the end of a bag."""
     from trn_nav.config.loading import load_config
-    from trn_nav.reports.wording import closing_lines, input_line
+    from trn_nav.reports.wording import closing_lines, input_lines
 
     parameters = load_config(config, overrides or ())
     if not all(map(find_spec, ("rclpy", "tf2_msgs", "trn_nav.msg"))):
@@ -45,4 +45,4 @@ def up(
     if summary is not None and out is not None:
         say("\n".join(closing_lines(summary, out)))
     else:
-        say("\n".join([*(input_line(*item) for item in tally.inputs().items()), *tally.warnings.values()]))
+        say("\n".join([*input_lines(tally.inputs()), *tally.warnings.values()]))

@@ -12,6 +12,7 @@ from trn_nav.frontends.cloud_layout import Layout, UnusableCloud
 from trn_nav.frontends.messages import frame_name, header_stamp
 from trn_nav.frontends.point_times import time_scale
 from trn_nav.geometry.rotations import Array
+from trn_nav.reasons import BAD_TIMES, BEFORE_IMU, FOREIGN_TIMES, NO_TIMES, UNUSABLE_TIMES
 from trn_nav.records import SECOND, Scan
 from trn_nav.tally import Tally
 
@@ -43,7 +44,7 @@ class CloudDecoder:
     def _stamp(self, header: int, imu_now: int | None) -> int:
         if self._by_arrival:
             if imu_now is None:
-                raise UnusableCloud("arrived before the IMU")
+                raise UnusableCloud(BEFORE_IMU)
             return imu_now + self._offset
         previous, self._last_header = self._last_header, header
         if header == 0 and previous is not None:
@@ -82,7 +83,7 @@ class CloudDecoder:
         if least == greatest:
             if count > 1:
                 self._tally.warn(
-                    "points.no_times",
+                    NO_TIMES,
                     "Clouds have no per-point times, so each is taken as instantaneous. "
                     "If the lidar sweeps, turn on its driver's time field.",
                 )
@@ -90,9 +91,9 @@ class CloudDecoder:
         hint = self._units.get(datatype) if count < _SPARSE else None
         scale = time_scale(least, greatest, header / SECOND, fmt.SIZES[datatype] == 8, hint)
         if scale is None:
-            self._tally.note("points", "point times unusable")
+            self._tally.note("points", UNUSABLE_TIMES)
             self._tally.warn(
-                "points.bad_times",
+                BAD_TIMES,
                 f"A cloud's point times run from {least:.9g} to {greatest:.9g}, which is not one sweep in "
                 "any unit, so it is taken as instantaneous. Check the driver's time field.",
             )
@@ -101,7 +102,7 @@ class CloudDecoder:
             self._units[datatype] = scale.unit
         if scale.foreign and not self._by_arrival:
             self._tally.warn(
-                "points.foreign_times",
+                FOREIGN_TIMES,
                 f"Point times ({least * scale.unit:.3f} s) and the cloud's stamp ({header / SECOND:.3f} s) "
                 "are on different clocks. The stamp is taken as the first point's; if it is not, set "
                 "clock.points_offset.",

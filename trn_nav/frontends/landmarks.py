@@ -7,6 +7,7 @@ import numpy as np
 from trn_nav.config.schema import Config
 from trn_nav.geometry.rotations import Array, levelling
 from trn_nav.measurements.landmarks import SOURCE, load
+from trn_nav.reasons import NO_MARKER
 from trn_nav.records import Scan, Sightings
 from trn_nav.tally import Tally
 
@@ -64,7 +65,7 @@ class LandmarkDetector:
             return []
         groups = self._groups(scan, scan.intensity, 0.5 * self._landmarks.spacing)
         if not groups:
-            self._tally.count(SOURCE, "dropped", "no marker in view")
+            self._tally.count(SOURCE, "dropped", NO_MARKER)
             return []
         groups = self._whole(scan, groups)
         times = np.array([scan.offsets[group].mean(dtype=float) for group in groups])

@@ -10,6 +10,7 @@ from trn_nav.frontends.messages import frame_name, header_stamp, pose_of
 from trn_nav.geometry.pose import Pose
 from trn_nav.measurements.odometry import SOURCE, OdometryPose
 from trn_nav.measurements.odometry_noise import is_planar
+from trn_nav.reasons import THINNED
 from trn_nav.records import SECOND
 from trn_nav.tally import Tally
 
@@ -38,7 +39,7 @@ class OdometryDecoder:
             self._tally.warn("odometry absent", f"{text} For an unknown covariance, publish zeros.")
             return self._drop("marked absent")
         if stamp // _SLOT in self._slots:
-            return self._drop("thinned to 50 Hz")
+            return self._drop(THINNED)
         self._slots.append(stamp // _SLOT)
         stated = variances >= 0.0
         if not stated.all():

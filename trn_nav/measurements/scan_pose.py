@@ -15,8 +15,9 @@ from trn_nav.config.schema import Config
 from trn_nav.filter.reset import declare_keyframe
 from trn_nav.filter.state import GYRO_BIAS, POSE, VELOCITY, Clone, Estimate
 from trn_nav.filter.update import OUTSIDE_GATE, Measurement, update, whitening
-from trn_nav.geometry.pose import Pose, between, lever_jacobian, rotate_errors
+from trn_nav.geometry.pose import Pose, between, rotate_errors
 from trn_nav.geometry.rotations import Array
+from trn_nav.measurements.anchor import moved_anchor
 from trn_nav.measurements.calibration import sensor_pose
 from trn_nav.records import Registration, Update
 
@@ -75,12 +76,12 @@ def predict(estimate: Estimate, anchor: Clone, mount: Pose, stamp: int) -> tuple
 def blend(estimate: Estimate, anchor: Clone, mount: Pose, scan: Registration) -> tuple[Pose, Array, Array]:
     """The anchor's pose after a scan has joined the map, its Jacobian, and the noise it gains."""
     sensor, by_state = sensor_pose(estimate, mount, scan.stamp)
-    node_from_map = anchor.pose @ anchor.note.pose.inverse()
-    carried, axes = node_from_map @ scan.inserted_pose, rotate_errors(node_from_map.R)
-    share = axes @ scan.share @ axes.T
-    jacobian = share @ by_state
-    jacobian[:, estimate.span(ANCHOR)] = (np.eye(6) - share) @ lever_jacobian(carried.p - anchor.pose.p)
-    return carried.plus(share @ sensor.minus(carried)), jacobian, axes @ scan.drift @ axes.T
+    pose, by_anchor, by_sensor, noise = moved_anchor(
+        anchor.pose, anchor.note.pose, sensor, scan.inserted_pose, scan.share, scan.drift
+    )
+    jacobian = by_sensor @ by_state
+    jacobian[:, estimate.span(ANCHOR)] = by_anchor
+    return pose, jacobian, noise
 
 
 def fuse(scan: Registration, mount: Pose, config: Config, estimate: Estimate) -> tuple[Estimate, list[Any]]:

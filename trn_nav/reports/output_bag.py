@@ -69,7 +69,7 @@ class OutputBag(ExitStack):
             self._write("optimized_path", self._path(stamp, frame, poses[::-1]))
             self._write("optimized_map", self._cloud(stamp, frame, correction.points))
             if self._world != frame:
-                self._transform(stamp, frame, self._frames.odom, graph.graph.correction())
+                self._transform(stamp, frame, self._frames.odom, graph.graph.correction() @ self._state.odom)
         self.close()
         next((self._folder / "output").glob("*.mcap")).rename(self._folder / OUTPUT_BAG)
 

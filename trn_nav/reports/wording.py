@@ -85,7 +85,7 @@ def reasons(counts: dict[str, Any]) -> str:
     return "; ".join(f"{reason}: {count:,}" for reason, count in counts["reasons"].items())
 
 
-def input_line(name: str, counts: dict[str, Any]) -> str:
+def _input_line(name: str, counts: dict[str, Any]) -> str:
     outcomes = ", ".join(f"{count:,} {outcome}" for outcome, count in counts.items() if outcome != "reasons")
     return f"{name}: {outcomes}" + (f" ({reasons(counts)})" if counts["reasons"] else "")
 
@@ -103,9 +103,9 @@ def input_lines(inputs: dict[str, Any]) -> list[str]:
     for name, counts in inputs.items():
         if users := passed_on(name, inputs):
             shown = {key: counts[key] for key in ("read", "dropped", "reasons")}
-            lines.append(f"{input_line(name, shown)}; passed on to {users}")
+            lines.append(f"{_input_line(name, shown)}; passed on to {users}")
         else:
-            lines.append(input_line(name, counts))
+            lines.append(_input_line(name, counts))
     return lines
 
 

@@ -10,6 +10,7 @@ from trn_nav.frontends.registration.bootstrap import find_start
 from trn_nav.frontends.registration.thinning import Sweep, Thinner
 from trn_nav.frontends.registration.tracker import Tracker
 from trn_nav.measurements.scan_pose import SOURCE
+from trn_nav.reasons import TOO_FEW_POINTS
 from trn_nav.records import SECOND, Prediction, PredictionRequest, Scan
 from trn_nav.tally import Tally
 
@@ -64,7 +65,7 @@ class ScanRegistration:
             scan = Scan(scan.stamp, scan.frame, scan.points[plain], scan.offsets[plain])
         sweep = self._thinner.thin(scan)
         if sweep is None or len(sweep.cells) < _FEWEST_POINTS:
-            self._tally.count(SOURCE, "dropped", "too few points")
+            self._tally.count(SOURCE, "dropped", TOO_FEW_POINTS)
             return []
         insort(self._waiting, sweep, key=lambda waiting: waiting.stamp)
         if len(self._waiting) > _MOST_WAITING:
