@@ -84,7 +84,6 @@ def build(estimator: str, flight: BeaconFlight, turn: Pose) -> Any:
         config, early = config_from_flat(settings), list(inputs(replace(flight, duration=1.0), turn))
         samples = [record for record in early if isinstance(record, ImuSample)]
         mount = turn.inverse() @ flight.cameras.mount
-        mount = replace(mount, p=mount.p - samples[0].mount.p)
         sightings = [(record, mount) for record in early if isinstance(record, Sightings)]
         if start := find_start(config, landmarks.load(config), samples, sightings):
             return Navigator(among_landmarks(config, start), Tally())

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from rosbags.typesys import Stores, get_typestore
 
-from trn_nav.bags.multirotor_messages import odometry_message, range_message
+from trn_nav.bags.messages import Messages
 from trn_nav.config.schema import Config
 from trn_nav.frontends.odometry import OdometryDecoder
 from trn_nav.geometry.pose import Pose
@@ -23,16 +23,17 @@ POSE = OdometryPose(
 RANGE = Altitude(5 * 10**9, "sonar", 1.5, 0.5, 0.25)
 
 
-def sent(make, record, store=JAZZY):
-    time = store.types["builtin_interfaces/msg/Time"](*divmod(record.stamp, 10**9))
-    message = make(store.types, store.types["std_msgs/msg/Header"](time, "frame"), record)
+def sent(record, store=JAZZY):
+    messages = Messages(ros1=False)
+    messages.store = store
+    message = messages.of(record, record.stamp)
     return store.deserialize_cdr(store.serialize_cdr(message, message.__msgtype__), message.__msgtype__)
 
 
 def decoded(*records):
     tally = Tally()
     decoder = OdometryDecoder(Config(), tally)
-    return [decoder.decode(sent(odometry_message, record)) for record in records], tally
+    return [decoder.decode(sent(record)) for record in records], tally
 
 
 def test_a_pose_arrives_whole():
@@ -74,7 +75,7 @@ def test_fast_planar_odometry_is_thinned_and_named():
 
 @pytest.mark.parametrize(("store", "variance"), [(Stores.ROS2_HUMBLE, 0.0), (Stores.ROS2_JAZZY, 0.25)])
 def test_a_range_arrives_whole(store, variance):
-    record = decode(sent(range_message, RANGE, get_typestore(store)))
+    record = decode(sent(RANGE, get_typestore(store)))
     assert (record.stamp, record.range, record.field_of_view, record.variance) == (
         RANGE.stamp,
         1.5,
@@ -97,7 +98,7 @@ def test_a_range_arrives_whole(store, variance):
     ],
 )
 def test_ranges_follow_rep_117(distance, limits, reason):
-    tally, message = Tally(), sent(range_message, RANGE)
+    tally, message = Tally(), sent(RANGE)
     message.range, (message.min_range, message.max_range) = distance, limits
     assert (INPUTS["altimeter"].decoder(Config(), tally)(message, None) is None) == bool(reason)
     assert tally.reasons["altimeter"] == ({reason: 1} if reason else {})

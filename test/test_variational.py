@@ -247,7 +247,6 @@ def test_the_start_for_the_mekf(beacons_seen, after, limit):
         if isinstance(r, ImuSample)
     ]
     mount = turn.inverse() @ cameras.mount
-    mount = replace(mount, p=mount.p - samples[0].mount.p)
     seen = [
         (r, mount) for r in records if isinstance(r, Sightings) and r.stamp >= flight.start + after * SECOND
     ]

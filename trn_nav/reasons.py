@@ -9,6 +9,7 @@ ENOUGH_FIXES = "enough at this keyframe"
 NO_MARKER = "no marker in view"
 SPARE = (THINNED, TOO_SOON, ENOUGH_FIXES, NO_MARKER)  # such data was not needed, or had nothing to tell
 
+CORRUPT = "corrupt message"
 TOO_FEW_POINTS = "too few points"
 BEFORE_IMU = "arrived before the IMU"
 UNUSABLE_TIMES = "point times unusable"

@@ -29,6 +29,11 @@ class Tally:
         if reason:
             self.note(source, reason)
 
+    def discard(self, source: str, reason: str) -> None:
+        """Count an input that is dropped before whatever would have counted it as read."""
+        self.count(source, "read")
+        self.count(source, "dropped", reason)
+
     def note(self, source: str, reason: str) -> None:
         """Count something that happened to an input, apart from its outcome."""
         self.reasons[source][reason] += 1

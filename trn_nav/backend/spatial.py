@@ -7,7 +7,7 @@ import numpy as np
 
 from trn_nav.backend.sight import seen_through
 from trn_nav.backend.submap import Closure, Submap
-from trn_nav.filter.update import gate_limit
+from trn_nav.filter.update import gate_limit, loosened
 from trn_nav.frontends.registration.icp import Fit, register, spread_out
 from trn_nav.frontends.registration.thinning import Sweep, Thinner
 from trn_nav.frontends.registration.voxel_map import JACOBIAN, RESIDUAL, VoxelMap
@@ -97,8 +97,7 @@ def verify(source: Submap, target: Submap, guess: Pose, covariance: Array) -> Cl
     if any(other > _RIVAL * support and problem.apart(pose, fit.pose) for other, pose in found):
         return None
     bent = np.diag(np.repeat([_BENT_SHIFT * problem.sweep.cell, _BENT_TURN], 3) ** 2)
-    information = fit.root.T @ fit.root
-    return Closure(fit.pose, np.linalg.solve(np.eye(6) + information @ bent, information))
+    return Closure(fit.pose, loosened(fit.root.T @ fit.root, bent))
 
 
 def _probes(problem: _Problem, centre: Pose, covariance: Array) -> list[Pose]:
@@ -120,7 +119,7 @@ def _problem(source: Submap, target: Submap) -> _Problem | None:
     sweep = _thin(thinner, source.points())
     if sweep is None:
         return None
-    points = _rows(sweep)
+    points = sweep.unmoved()
     shown = _normals(_planes(thinner, source), points, Pose.identity(), sweep.cell)
     return _Problem(source, target, _planes(thinner, target), points, sweep, shown + np.eye(3))
 
@@ -131,15 +130,11 @@ def _thin(thinner: Thinner, points: Array) -> Sweep | None:
     )
 
 
-def _rows(sweep: Sweep) -> Array:
-    return np.ascontiguousarray(sweep.cells[:, [0, 1, 2, 4]])
-
-
 def _planes(thinner: Thinner, submap: Submap) -> VoxelMap:
     voxels = VoxelMap(_VOXELS)
     for pose, points in zip(submap.poses, submap.scans, strict=True):
         if sweep := _thin(thinner, points):
-            voxels.insert(_rows(sweep), pose)
+            voxels.insert(sweep.unmoved(), pose)
     return voxels
 
 

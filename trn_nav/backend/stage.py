@@ -31,8 +31,7 @@ class PoseGraphStage:
 
     def __init__(self, config: Config, tally: Tally) -> None:
         self._config, self._tally = config, tally
-        placed = config.landmarks.path is not None or config.map.path is not None
-        self._closing = not placed if config.pose_graph.loops is None else config.pose_graph.loops
+        self._closing = not config.placed if config.pose_graph.loops is None else config.pose_graph.loops
         self._scans: deque[RegisteredScan] = deque(maxlen=_MOST_WAITING)
         self._past_revisions = 0
         self._begin()

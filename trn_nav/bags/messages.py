@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from rosbags.typesys import Stores, get_types_from_msg
 
-from trn_nav.bags.multirotor_messages import ODOMETRY_FRAME, odometry_message, range_message
 from trn_nav.bags.wire import typestore
 from trn_nav.config.resources import config_dir
 from trn_nav.frontends.laser.scans import LaserScan
@@ -14,7 +13,9 @@ from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array
 from trn_nav.measurements.odometry import OdometryPose
 from trn_nav.records import SECOND, Beams, ImuReading, Scan, Sightings, StaticTransform
-from trn_nav.sensors.altimeter import Altitude
+from trn_nav.sensors.altimeter import RANGE, Altitude
+
+_ULTRASOUND = 0
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -25,6 +26,13 @@ class Odometry:
     pose: Array  # (7,) T_frame_child as [x, y, z, qx, qy, qz, qw]
     twist: Array  # (6,) velocity and angular rate, in the child's axes
     covariances: Array = field(default_factory=lambda: np.zeros((2, 6, 6)))  # of those two
+
+
+def _without_twist(record: OdometryPose) -> Odometry:
+    covariances = np.array([np.diag(record.variances), np.diag([-1.0] + 5 * [0.0])])  # -1 marks it absent
+    return Odometry(
+        record.stamp, "odometry_origin", record.frame, record.pose.to_vector(), np.zeros(6), covariances
+    )
 
 
 class Messages:
@@ -45,10 +53,9 @@ class Messages:
             case Sightings():
                 return self._sightings(record)
             case OdometryPose():
-                header = self.header(record.stamp, ODOMETRY_FRAME)
-                return odometry_message(self.store.types, header, record)
+                return self._odometry(_without_twist(record))
             case Altitude():
-                return range_message(self.store.types, self.header(record.stamp, record.frame), record)
+                return self._range(record)
             case LaserScan():
                 return self._laser(record)
             case Odometry():
@@ -99,6 +106,11 @@ class Messages:
             *(self.geometry("Vector3", reading.angular_rate), unknown),
             *(self.geometry("Vector3", reading.specific_force), unknown),
         )
+
+    def _range(self, record: Altitude) -> Any:
+        fields = (_ULTRASOUND, record.field_of_view, 0.0, np.inf, record.range)
+        newer = [record.variance] if "variance" in dict(self.store.fielddefs[RANGE][1]) else []
+        return self.store.types[RANGE](self.header(record.stamp, record.frame), *fields, *newer)
 
     def _scan(self, scan: Scan) -> Any:
         columns = dict(zip("xyz", scan.points.T, strict=True)) | {"time": scan.offsets}

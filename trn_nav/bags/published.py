@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,13 +12,18 @@ from trn_nav.records import NavState
 
 # For an estimator that has no covariance. NaN or -1 would break RViz and filters, and 0 would be believed.
 UNKNOWN_VARIANCE = 1e6
+MOST_POSES = 500  # in a path
 _IDENTITY = np.eye(3)
 
 
 def world_frame(config: Config) -> str:
     """The frame of the estimator's states. With absolute fixes they jump, which odom must not (REP 105)."""
-    placed = config.estimator != "planar" and (config.landmarks.path or config.map.path)
-    return config.frames.map if placed else config.frames.odom
+    return config.frames.map if config.placed else config.frames.odom
+
+
+def evenly(path: list[Any]) -> list[Any]:
+    """No more than a picture may hold, and the newest among them."""
+    return path[:: -(len(path) // MOST_POSES + 1)][::-1]
 
 
 def in_odom(state: NavState) -> NavState:

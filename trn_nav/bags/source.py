@@ -10,6 +10,7 @@ from trn_nav.bags.truth import truth_sample
 from trn_nav.config.schema import Config
 from trn_nav.frontends.messages import static_transforms
 from trn_nav.pipeline.inputs import INPUTS
+from trn_nav.reasons import CORRUPT
 from trn_nav.tally import Tally
 
 
@@ -28,16 +29,16 @@ class BagSource:
         """Sensor records and Truth. Adds the seconds of "reading" and of "decoding" clouds to the tally."""
         bag, inputs, seconds = self._bag, self.inputs, tally.seconds
         for raw in bag.messages(inputs.static):
-            if (msg := self._deserialize(raw, tally)) is not None:
+            if (msg := read_message(bag, raw, None, tally)) is not None:
                 yield from static_transforms(msg)
         decoders = {name: INPUTS[name].decoder(inputs.config, tally) for name in inputs.sensors}
         imu_now: int | None = None
         start = perf_counter()
         for raw in bag.messages(self._streamed):
             self.done += 1
-            if (msg := self._deserialize(raw, tally)) is None:
-                continue
             job, name = "reading", self._names.get(raw.topic.name)
+            if (msg := read_message(bag, raw, name and INPUTS[name].source, tally)) is None:
+                continue
             if name == "points":
                 read = perf_counter()
                 seconds[job] += read - start
@@ -52,13 +53,14 @@ class BagSource:
         if bag.damage:
             tally.warn("bag.damaged", bag.damage)
 
-    def _deserialize(self, raw: RawMessage, tally: Tally) -> Any | None:
-        msg = self._bag.deserialize(raw)
-        if msg is None:
-            tally.warn(
-                "bag.corrupt", f"The bag has corrupt messages, first on {raw.topic.name}. They are skipped."
-            )
-            if name := self._names.get(raw.topic.name):
-                tally.count(INPUTS[name].source, "read")
-                tally.count(INPUTS[name].source, "dropped", "corrupt message")
-        return msg
+
+def read_message(bag: Bag, raw: RawMessage, source: str | None, tally: Tally) -> Any | None:
+    """None if it is corrupt, which is counted under `source` if it is a sensor's."""
+    msg = bag.deserialize(raw)
+    if msg is None:
+        tally.warn(
+            "bag.corrupt", f"The bag has corrupt messages, first on {raw.topic.name}. They are skipped."
+        )
+        if source:
+            tally.discard(source, CORRUPT)
+    return msg

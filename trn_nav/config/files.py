@@ -14,7 +14,7 @@ from trn_nav.errors import InputError
 FORMAT_VERSION = 1
 MAX_BYTES = 1 << 20
 MAX_NAMESPACE_DEPTH = 8
-_ROS_OWN = ("use_sim_time", "qos_overrides", "start_type_description_service")
+ROS_OWN = ("use_sim_time", "qos_overrides", "start_type_description_service")
 
 
 class _Loader(yaml.SafeLoader):
@@ -58,7 +58,7 @@ def read_parameters(path: Path) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for pairs in (*blocks, _dotted(beside)):
         for key, value in pairs:
-            if key.partition(".")[0] in _ROS_OWN:
+            if key.partition(".")[0] in ROS_OWN:
                 continue
             if key in values and key in KEYS and _shallow(values[key]) != _shallow(value):
                 raise InputError(f"{path} gives {key} two different values. Keep one.")

@@ -23,10 +23,10 @@ KEYS = dict(_walk(Config, ""))
 SECTIONS = {key.rpartition(".")[0] for key in KEYS} - {""}
 
 
-def similar_keys(key: str, cutoff: float = 0.75) -> list[str]:
+def similar_keys(key: str) -> list[str]:
     """The keys that a misspelt or misplaced one may stand for."""
     key = key.lower()
-    close = difflib.get_close_matches(key, KEYS, n=1, cutoff=cutoff)
+    close = difflib.get_close_matches(key, KEYS, n=1, cutoff=0.75)
     return close or [known for known in KEYS if known.rpartition(".")[2] == key.rpartition(".")[2]]
 
 

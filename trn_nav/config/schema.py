@@ -41,9 +41,7 @@ class Topics(Section):
 
 
 class Frames(Section):
-    odom: str = Field(
-        default="odom", min_length=1, description="The world frame's name in published messages."
-    )
+    odom: str = Field(default="odom", min_length=1, description="The frame in which the pose never jumps.")
     map: str = Field(default="map", min_length=1, description="The frame of fixes and loop closures.")
     body: str = Field(
         default="base_link",
@@ -199,3 +197,9 @@ class Config(Section):
     map: Map = Map()
     rendezvous: Rendezvous = Rendezvous()
     variational: Variational = Variational()
+
+    @property
+    def placed(self) -> bool:
+        """Whether the estimator takes fixes from landmarks or a map, so that its world is theirs."""
+        by_map = self.estimator == "mekf" and self.map.path is not None
+        return by_map or (self.estimator != "planar" and self.landmarks.path is not None)

@@ -37,8 +37,7 @@ def check_motion(
     mounts = Mounts(diagnosis.config, tally)
     for link in links:
         mounts.add(link)
-    from_imu = mounts.sensor("points", frame, samples[0])
-    mount, placed = Pose(from_imu.R, from_imu.p + samples[0].mount.p), not tally.warnings
+    mount, placed = mounts.in_body("points", frame, samples[0]), not tally.warnings
     if frame == samples[0].frame and not diagnosis.config.mounts.points:
         text = f"The clouds and the IMU share the frame '{frame}', so they are taken to sit at one point."
         cure = "If they are centimetres apart, as in a Livox, set mounts.points from the maker's drawing."

@@ -50,7 +50,7 @@ def find_steps(survey: Survey) -> list[Step]:
         for first, second in pairwise(run):
             if 0 < second.stamp - first.stamp < _LONGEST_STEP:
                 seed, sigmas = (step.pose, _WARM) if step else (Pose.identity(), _COLD)
-                step = _fit(voxels, first, second, seed, sigmas, lambda sweep: sweep.cells[:, [0, 1, 2, 4]])
+                step = _fit(voxels, first, second, seed, sigmas, Sweep.unmoved)
                 steps += filter(None, [step])
     return steps
 

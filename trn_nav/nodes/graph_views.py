@@ -10,8 +10,9 @@ from sensor_msgs.msg import PointCloud2
 
 from trn_nav.backend.records import MapCorrection
 from trn_nav.backend.stage import PoseGraphStage
+from trn_nav.bags.published import evenly
 from trn_nav.nodes.convert import write_pose
-from trn_nav.nodes.views import MOST_MAP_POINTS, MOST_POSES, History, cloud_message
+from trn_nav.nodes.views import MOST_MAP_POINTS, History, cloud_message
 
 Graph = Callable[[], PoseGraphStage]  # the stage is built again at each restart
 
@@ -34,8 +35,8 @@ class OptimizedPathView(_GraphView):
         super().__init__(node, frame, graph, "trn_nav/optimized_path", Path, 1.0)
 
     def _picture(self) -> Path:
-        path, poses = self._graph().path(), []
-        for stamp, pose in path[:: -(len(path) // MOST_POSES + 1)][::-1]:
+        poses = []
+        for stamp, pose in evenly(self._graph().path()):
             poses.append(self._stamped(PoseStamped(), stamp))
             write_pose(poses[-1].pose, pose)
         return Path(poses=poses)

@@ -15,6 +15,7 @@ from trn_nav.nodes.graph import node_names
 from trn_nav.nodes.sensors import SensorSubscription
 from trn_nav.nodes.topics import depth_of, live_types, sensor_topic
 from trn_nav.pipeline.inputs import INPUTS, Input
+from trn_nav.reasons import CORRUPT
 from trn_nav.records import SECOND, Scan
 from trn_nav.tally import Tally
 
@@ -52,17 +53,13 @@ class Intake:
         try:
             message = deserialize_message(data, self._subscription.message)
         except Exception:  # The middleware, the allocator and the text decoder each have their own.
-            self._drop("corrupt message")
+            self._tally.discard(self._sensor.source, CORRUPT)
         else:
             self._hand_on(message)
 
     def _hand_on(self, message: Any) -> None:
         if (record := self._decode(message, self._imu_now)) is not None:
             self._node.process(record)
-
-    def _drop(self, reason: str) -> None:
-        self._tally.count(self._sensor.source, "read")
-        self._tally.count(self._sensor.source, "dropped", reason)
 
 
 class CloudIntake(Intake):
@@ -86,7 +83,7 @@ class CloudIntake(Intake):
             (self._counted if affordable else self._passed)(queue.pop(0))
 
     def _skip(self, _: bytes) -> None:
-        self._drop(OVERLOAD)
+        self._tally.discard(self._sensor.source, OVERLOAD)
         if not self._counts:
             self._node.tally.note(self._sensor.source, f"skipped by {self._node.spec.name} in {OVERLOAD}")
 

@@ -6,10 +6,9 @@ from typing import Any
 from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.node import Node
 
+from trn_nav.config.files import ROS_OWN
 from trn_nav.config.loading import flatten, load_config
 from trn_nav.config.schema import Config
-
-_OF_ROS_ITSELF = ("use_sim_time", "start_type_description_service", "qos_overrides")
 
 
 class ConfiguredNode(Node):
@@ -23,7 +22,7 @@ class ConfiguredNode(Node):
         given = {
             key: parameter.value
             for key, parameter in self.get_parameters_by_prefix("").items()
-            if key.split(".")[0] not in (*_OF_ROS_ITSELF, *own)
+            if key.split(".")[0] not in (*ROS_OWN, *own)
         }
         source = str(given.pop("config", None) or "") or None
         self.config: Config = load_config(source, [f"{key}={_text(value)}" for key, value in given.items()])

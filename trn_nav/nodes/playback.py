@@ -13,6 +13,7 @@ from tf2_msgs.msg import TFMessage
 
 from trn_nav.bags import wire
 from trn_nav.bags.reader import Bag, RawMessage
+from trn_nav.bags.source import read_message
 from trn_nav.bags.topics import find_inputs
 from trn_nav.bags.truth import Truth, truth_sample
 from trn_nav.config.schema import Config
@@ -65,15 +66,13 @@ class Playback:
         bag, truth = self._bag, self._inputs.truth
         offset = None  # from the recorder's clock to ours
         for raw in bag.messages([*self._sensors, *filter(None, [truth])]):
-            message = bag.deserialize(raw)
             if raw.topic is truth:
+                message = read_message(bag, raw, None, self.tally)
                 self.truth += filter(None, [message and truth_sample(message)])
                 continue
             source, send = self._sensors[raw.topic]
             self.played += 1
-            if message is None:
-                self.tally.count(source, "read")
-                self.tally.count(source, "dropped", "corrupt message")
+            if (message := read_message(bag, raw, source, self.tally)) is None:
                 continue
             data = self._as_cdr(raw, message)
             now, recorded = time.monotonic(), raw.received * 1e-9
@@ -91,12 +90,10 @@ class Playback:
     def _as_cdr(self, raw: RawMessage, message: Any) -> bytes:
         if raw.topic.msgtype in LIVOX:
             return bytes(self._store.serialize_cdr(_from_livox(message), POINT_CLOUD))
-        if (
-            raw.topic.msgtype == RANGE
-        ):  # It gained a variance after Humble, whose nodes ignore the extra bytes.
-            return bytes(
-                self._store.serialize_cdr(SimpleNamespace(**{"variance": 0.0} | vars(message)), RANGE)
-            )
+        if raw.topic.msgtype == RANGE:
+            # It gained a variance after Humble, whose nodes ignore the extra bytes.
+            newer = SimpleNamespace(**{"variance": 0.0} | vars(message))
+            return bytes(self._store.serialize_cdr(newer, RANGE))
         return bytes(self._store.serialize_cdr(message, raw.topic.msgtype) if self._bag.ros1 else raw.data)
 
 

@@ -13,17 +13,19 @@ from tf2_msgs.msg import TFMessage
 from trn_nav.bags.published import world_frame
 from trn_nav.errors import InputError
 from trn_nav.frontends.messages import static_transforms
+from trn_nav.geometry.pose import Pose
 from trn_nav.nodes import intake
+from trn_nav.nodes.convert import read_pose
 from trn_nav.nodes.diagnostics import Diagnostics
 from trn_nav.nodes.graph import node_names
 from trn_nav.nodes.links import FINISH, REPORT, Links
 from trn_nav.nodes.parameters import ConfiguredNode
-from trn_nav.nodes.topics import RECORDS, STATIC_TRANSFORMS, latched
+from trn_nav.nodes.topics import RECORDS, STATIC_TRANSFORMS, latched, queued
 from trn_nav.nodes.views import MapView, ScanView, View
 from trn_nav.pipeline.restart import Restart, Restartable
 from trn_nav.pipeline.stages import StageSpec, stages_for
 from trn_nav.pipeline.warmup import warm_up
-from trn_nav.records import ImuSample, RegisteredScan, StaticTransform
+from trn_nav.records import ImuSample, NavState, RegisteredScan, StaticTransform
 from trn_nav.tally import Tally
 
 Take = Callable[[Any], None]
@@ -55,6 +57,14 @@ class StageNode(ConfiguredNode):
         if RegisteredScan in spec.gives:
             self.show(RegisteredScan, ScanView(self, self.world))
             self.show(RegisteredScan, MapView(self, self.world))
+        self._odom_place = [0.0] * 3
+        if NavState in spec.gives:
+            self.outlets[NavState].append(lambda state: self._follow(state.odom))
+        elif self._views:
+            name, message, _ = RECORDS[NavState]
+            self.create_subscription(
+                message, name, lambda state: self._follow(read_pose(state.odom)), queued(1)
+            )
         self._subscribe()
         self.serve(f"~/{REPORT}", self._report)
         self.serve(f"~/{FINISH}", self._finish)
@@ -118,6 +128,13 @@ class StageNode(ConfiguredNode):
             )
             self.tally.warn(f"{source} {type(error).__name__}", cause)
             return None
+
+    def _follow(self, odom: Pose) -> None:
+        """Keep the views true to their frame. The odom frame seldom moves."""
+        if not self.config.placed and odom.p.tolist() != self._odom_place:
+            self._odom_place = odom.p.tolist()
+            for view in self._views:
+                view.follow(odom.inverse())
 
     def _subscribe(self) -> None:
         self._intakes = intake.listen(self)

@@ -11,13 +11,14 @@ from nav_msgs.msg import Path
 from rclpy.node import Node
 from sensor_msgs.msg import PointCloud2, PointField
 
+from trn_nav.bags.published import MOST_POSES
+from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array
-from trn_nav.nodes.convert import write_pose, write_time
+from trn_nav.nodes.convert import read_pose, write_pose, write_time
 from trn_nav.nodes.runtime import every
 from trn_nav.nodes.topics import latched, queued
 from trn_nav.records import SECOND, Keyframe, NavState, RegisteredScan
 
-MOST_POSES = 500
 MOST_MAP_POINTS = 300_000
 
 
@@ -37,12 +38,21 @@ class View:
     def __init__(self, node: Node, world_frame: str, topic: str, message: type, qos: Any) -> None:
         self._world_frame = world_frame
         self._publisher: Any = node.create_publisher(message, topic, qos)
+        self._from_world = Pose.identity()
 
     def add(self, record: Any) -> None:
         raise NotImplementedError
 
     def clear(self) -> None:
         """Forget the run so far."""
+
+    def follow(self, from_world: Pose) -> None:
+        """Take note of where the filter's world now lies in the view's frame."""
+        step, self._from_world = from_world @ self._from_world.inverse(), from_world
+        self._move(step)
+
+    def _move(self, step: Pose) -> None:
+        """Move what has been kept."""
 
     def _watched(self) -> bool:
         return self._publisher.get_subscription_count() > 0
@@ -61,7 +71,8 @@ class ScanView(View):
 
     def add(self, scan: RegisteredScan) -> None:
         if self._watched():
-            self._publisher.publish(self._stamped(cloud_message(scan.pose.apply(scan.points)), scan.stamp))
+            points = (self._from_world @ scan.pose).apply(scan.points)
+            self._publisher.publish(self._stamped(cloud_message(points), scan.stamp))
 
 
 class History(View):
@@ -101,9 +112,12 @@ class MapView(History):
         while self._size + len(points := scan.points[:: self._stride]) > MOST_MAP_POINTS:
             kept = self._points[: self._size : 2].copy()
             self._points[: len(kept)], self._size, self._stride = kept, len(kept), 2 * self._stride
-        self._points[self._size : self._size + len(points)] = scan.pose.apply(points)
+        self._points[self._size : self._size + len(points)] = (self._from_world @ scan.pose).apply(points)
         self._size += len(points)
         self._changed_at = scan.stamp
+
+    def _move(self, step: Pose) -> None:
+        self._points[: self._size] = step.apply(self._points[: self._size])
 
     def _picture(self) -> PointCloud2:
         return cloud_message(self._points[: self._size])
@@ -127,9 +141,13 @@ class PathView(History):
         if len(self._poses) == MOST_POSES:
             self._poses, self._spacing = self._poses[::2], 2 * self._spacing
         pose = self._stamped(PoseStamped(), state.stamp)
-        write_pose(pose.pose, state.pose)
+        write_pose(pose.pose, self._from_world @ state.pose)
         self._poses.append(pose)
         self._changed_at, self._due = state.stamp, state.stamp + self._spacing
+
+    def _move(self, step: Pose) -> None:
+        for kept in self._poses:
+            write_pose(kept.pose, step @ read_pose(kept.pose))
 
     def _picture(self) -> Path:
         return Path(poses=self._poses)
@@ -147,8 +165,12 @@ class KeyframeView(History):
 
     def add(self, keyframe: Keyframe) -> None:
         self._poses.append(PoseMessage())
-        write_pose(self._poses[-1], keyframe.pose)
+        write_pose(self._poses[-1], self._from_world @ keyframe.pose)
         self._changed_at = keyframe.stamp
+
+    def _move(self, step: Pose) -> None:
+        for kept in self._poses:
+            write_pose(kept, step @ read_pose(kept))
 
     def _picture(self) -> PoseArray:
         return PoseArray(poses=list(self._poses))

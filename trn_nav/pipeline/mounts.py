@@ -1,4 +1,4 @@
-"""Where each sensor sits, as the filter needs it: from the IMU's place, in the body's axes."""
+"""Where each sensor sits."""
 
 from trn_nav.config.schema import Config
 from trn_nav.frontends.frames import FrameTree
@@ -19,14 +19,18 @@ class Mounts:
         self._tree.add(link)
         self._found.clear()
 
-    def sensor(self, name: str, frame: str, imu: ImuSample) -> Pose:
-        """The mount of the sensor whose parameter is mounts.NAME."""
+    def in_body(self, name: str, frame: str, imu: ImuSample) -> Pose:
+        """T_body_sensor, of the sensor whose parameter is mounts.NAME."""
         if (name, frame) not in self._found:
-            in_body = self._in_body(name, frame, imu)
-            self._found[name, frame] = Pose(in_body.R, in_body.p - imu.mount.p)
+            self._found[name, frame] = self._look_up(name, frame, imu)
         return self._found[name, frame]
 
-    def _in_body(self, name: str, frame: str, imu: ImuSample) -> Pose:
+    def sensor(self, name: str, frame: str, imu: ImuSample) -> Pose:
+        """The same as the filter needs it: from the IMU's place, in the body's axes."""
+        mount = self.in_body(name, frame, imu)
+        return Pose(mount.R, mount.p - imu.mount.p)
+
+    def _look_up(self, name: str, frame: str, imu: ImuSample) -> Pose:
         if given := getattr(self._config.mounts, name, None):
             return Pose.from_vector(given)
         if in_body := self._tree.find(imu.body_frame, frame):

@@ -138,7 +138,7 @@ class Navigator:
         config = self._config
         if self._lost:
             seen = [record for record in self._early_aids if isinstance(record, Sightings)]
-            mounted = [(record, self._mounts.sensor("points", record.frame, samples[0])) for record in seen]
+            mounted = [(record, self._mounts.in_body("points", record.frame, samples[0])) for record in seen]
             config = start.among_landmarks(
                 config, find_start(config, self._notes[landmarks.SOURCE], samples, mounted)
             )

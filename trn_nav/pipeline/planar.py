@@ -9,6 +9,7 @@ import numpy as np
 from trn_nav.config.schema import Config
 from trn_nav.filter.reset import declare_keyframe
 from trn_nav.filter.state import POSE, Estimate, symmetric
+from trn_nav.filter.update import loosened
 from trn_nav.filter.world import nav_state, world_pose
 from trn_nav.frontends.laser.intake import Intake
 from trn_nav.frontends.laser.matcher import Fit
@@ -188,7 +189,7 @@ class PlanarNavigator:
 
     def _correct(self, attempt: _Attempt, fit: Fit) -> tuple[Estimate, Update]:
         (estimate, expected, outline, smear, _), chance = attempt, self._config.filter.gate
-        information = np.linalg.solve(np.eye(3) + fit.information @ smear, fit.information)
+        information = loosened(fit.information, smear)
         match = replace(expected, pose=lift(fit.place), information=symmetric(information))
         corrected, update = laser.correct(estimate, match, chance)
         if not update.fused and attempt.trusted:

@@ -19,7 +19,7 @@ from trn_nav.tally import Tally
 
 JUMP = SECOND  # a stamp this far from those before it is in doubt until the next ones show what it was
 _LASTING, _FEWEST = SECOND // 4, 3  # the span and the number of stamps that prove a new clock
-_LONGEST_GAP = 600 * SECOND  # a longer one is taken for a clock that has been set
+LONGEST_GAP = 600 * SECOND  # a longer one is taken for a clock that has been set
 _OWN_CLOCK = 2 * SECOND  # after which a sensor has gone back alone, and no Restart will come
 _MOST_HELD = 2000
 _AWAITED = (PredictionRequest, Prediction, StartHint, Registration)  # never held: no next one would come
@@ -45,7 +45,7 @@ class JumpDetector:
         if self._newest is not None and abs(record.stamp - self._newest) <= JUMP:
             self._newest = max(self._newest, record.stamp)
             return [*self._dismiss(), record]
-        apart = self._held and not -JUMP <= record.stamp - self._held[-1].stamp < _LONGEST_GAP
+        apart = self._held and not -JUMP <= record.stamp - self._held[-1].stamp < LONGEST_GAP
         late = self._dismiss() if apart or len(self._held) == _MOST_HELD else []
         self._held.append(record)
         return late + self._confirm()
@@ -59,7 +59,7 @@ class JumpDetector:
     def _confirm(self) -> list[Any]:
         held, before = self._held, self._newest
         first, last = held[0].stamp, held[-1].stamp
-        anew = before is not None and not 0 < first - before < _LONGEST_GAP
+        anew = before is not None and not 0 < first - before < LONGEST_GAP
         if len(held) < _FEWEST or last - first < (_LASTING if anew else 1):
             return []
         self._held, self._newest = [], last
@@ -77,11 +77,10 @@ class JumpDetector:
         """The clock has not jumped. What is late goes on, to be used if it can be; the rest is wild."""
         held, self._held, late = self._held, [], []
         for record in held:
-            if self._newest is not None and 0 < self._newest - record.stamp < _LONGEST_GAP:
+            if self._newest is not None and 0 < self._newest - record.stamp < LONGEST_GAP:
                 late.append(record)
             else:
-                self._tally.count(self._source, "read")
-                self._tally.count(self._source, "dropped", "wild stamp")
+                self._tally.discard(self._source, "wild stamp")
         return late
 
 

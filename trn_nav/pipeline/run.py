@@ -17,7 +17,7 @@ from trn_nav.pipeline import start
 from trn_nav.records import SECOND, ImuSample, NavState, StartHint
 
 _START_HOLD = 3 * SECOND  # the past stays open this long while registration finds its start
-_ROW_SPACING = SECOND // 20 - SECOND // 500  # 20 Hz, with room for jitter
+ROW_SPACING = SECOND // 20 - SECOND // 500  # 20 Hz, with room for jitter
 _LEAD = SECOND // 10  # how long before the first IMU sample a scan's middle may lie
 # Events at one stamp run in the order of these names and the sensors'.
 _FIRST_KEYFRAME, _LAST_KEYFRAME, _ROW = " start", "~end", "~row"
@@ -56,7 +56,7 @@ class Run:
     def add_imu(self, sample: ImuSample) -> str:
         """Returns why the sample was not taken; empty if it was."""
         fault = self.timeline.add_imu(sample)
-        if not fault and sample.stamp - self._last_row >= _ROW_SPACING:
+        if not fault and sample.stamp - self._last_row >= ROW_SPACING:
             self._add_row(sample.stamp)
         return fault
 

@@ -1,6 +1,5 @@
 """The variational estimator's stage, which stands in for the MEKF's: samples and sightings in, states out."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from trn_nav.errors import InputError
 from trn_nav.geometry.pose import Pose
 from trn_nav.measurements import landmarks, velocity
 from trn_nav.pipeline.mounts import Mounts
+from trn_nav.pipeline.run import ROW_SPACING
 from trn_nav.records import SECOND, BulkVelocity, ImuSample, NavState, Sightings, StaticTransform
 from trn_nav.tally import Tally
 from trn_nav.variational.estimator import Estimator, Input
@@ -22,7 +22,6 @@ _IMU_WAIT = 3 * SECOND // 2  # longer than IMU ingestion holds its first samples
 _MOST_EARLY = 1000
 _FURTHEST_AHEAD = 3 * SECOND  # data further ahead of the rest is on another clock,
 _RESUMED = SECOND // 2  # unless nothing else comes for this long: then all sensors had paused
-_ROW_SPACING = SECOND // 20 - SECOND // 500  # 20 Hz, with room for jitter
 _BLIND = 2 * SECOND
 _ASKEW, _SETTLING = 0.05, 10 * SECOND  # rad from the landmarks' attitude, for longer than any start takes
 _FASTEST = 1e5  # m/s
@@ -97,8 +96,7 @@ class VariationalNavigator:
     def _step(self, state: State, record: Input) -> tuple[State, str]:
         mount = self._imu.mount
         if not isinstance(record, ImuSample):
-            from_imu = self._mounts.sensor("points", record.frame, self._imu)
-            mount = replace(from_imu, p=from_imu.p + mount.p)
+            mount = self._mounts.in_body("points", record.frame, self._imu)
         return self._estimator.step(state, record, mount)
 
     def _add(self, history: History, record: Input) -> None:
@@ -130,7 +128,7 @@ class VariationalNavigator:
             self._tally.count(_SOURCES[type(record)], "rejected" if reason else "fused", reason)
             if isinstance(record, Sightings) and not reason and state.start:
                 self._last_seen = state.stamp
-            if state.stamp - self._last_row >= _ROW_SPACING:
+            if state.stamp - self._last_row >= ROW_SPACING:
                 rows += self._row(state)
         return rows
 

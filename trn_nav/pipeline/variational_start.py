@@ -19,12 +19,12 @@ def find_start(
 ) -> Pose | None:
     """T_world_body at the first sample, or None if the sightings never fix a whole pose.
 
-    Each sighting comes with its mount as `Mounts.sensor` gives it. The estimator runs until its potential has
+    Each sighting comes with its mount in the body. The estimator runs until its potential has
     one lowest pose, which dead reckoning then takes back to the first sample.
     """
     first = min(samples, key=order)
     inputs: list[tuple[Input, Pose]] = [(sample, first.mount) for sample in samples]
-    inputs += [(seen, Pose(at.R, at.p + first.mount.p)) for seen, at in sightings if usable(seen)]
+    inputs += [(seen, mount) for seen, mount in sightings if usable(seen)]
     estimator = Estimator(config.model_copy(update={"initial": Initial()}), landmarks)
     state = estimator.first(first.stamp)
     for record, mount in sorted(inputs, key=lambda pair: order(pair[0])):

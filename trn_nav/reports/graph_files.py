@@ -14,6 +14,7 @@ from trn_nav.geometry.rotations import Array
 from trn_nav.records import SECOND
 from trn_nav.reports.folder import ResultFolder
 from trn_nav.reports.thinned_map import ThinnedMap, write_ply
+from trn_nav.reports.tum import TUM_POSE, tum_time
 
 GRAPH_FILES = TRAJECTORY, MAP, GRAPH = ("trajectory_optimized.tum", "map_optimized.ply", "graph.g2o")
 _BATCH = 20_000  # lines of a trajectory
@@ -31,7 +32,7 @@ def write_graph_files(stage: PoseGraphStage, folder: Path, trajectory: Path | No
     with (folder / TRAJECTORY).open("w") as file:
         for times, rows in _corrected(stage, trajectory):
             for time, row in zip(times, rows.tolist(), strict=True):
-                print(time, *(f"{x:.6f}" for x in row[:3]), *(f"{q:.9f}" for q in row[3:]), file=file)
+                print(time, TUM_POSE % tuple(row), file=file)
     write_ply(folder / MAP, corrected_map(stage))
     return list(GRAPH_FILES)
 
@@ -83,7 +84,7 @@ def _corrected(stage: PoseGraphStage, trajectory: Path | None) -> Iterator[tuple
 
     stamps, poses = zip(*stage.path(), strict=True)
     if trajectory is None:
-        times = [f"{'-' * (s < 0)}{abs(s) // SECOND}.{abs(s) % SECOND:09d}" for s in stamps]
+        times = [tum_time(stamp) for stamp in stamps]
         yield times, np.array([pose.to_vector() for pose in poses])
         return
     keyframes = stage.graph.chain.keyframes

@@ -3,10 +3,9 @@
 from itertools import takewhile
 from typing import Any
 
-from trn_nav.pipeline.restart import JUMP, Restart
-from trn_nav.records import SECOND, NavState
+from trn_nav.pipeline.restart import JUMP, LONGEST_GAP, Restart
+from trn_nav.records import NavState
 
-_LONGEST_GAP = 600 * SECOND  # as for the pipeline, a longer one is a clock that has been set
 _MOST_HELD = 20_000
 
 
@@ -25,14 +24,14 @@ class InStep:
             self._held.append(record)
             return [self._held.pop(0)] if len(self._held) > _MOST_HELD else []
         before, now, ready = self._newest, record.stamp, []
-        if before is not None and not 0 <= now - before < _LONGEST_GAP:
+        if before is not None and not 0 <= now - before < LONGEST_GAP:
             ready = list(takewhile(lambda held: abs(held.stamp - before) <= JUMP, self._held))
             del self._held[: len(ready)]
             ready.append(Restart(now, before))
         self._newest, waiting, self._held = now, self._held, []
         ready.append(record)
         for held in waiting:
-            (self._held if 0 < held.stamp - now < _LONGEST_GAP else ready).append(held)
+            (self._held if 0 < held.stamp - now < LONGEST_GAP else ready).append(held)
         return ready
 
     def finish(self) -> list[Any]:

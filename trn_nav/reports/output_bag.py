@@ -9,7 +9,7 @@ import numpy as np
 
 from trn_nav.backend.stage import PoseGraphStage
 from trn_nav.bags.messages import Odometry
-from trn_nav.bags.published import in_odom, odometry_covariances, world_frame
+from trn_nav.bags.published import MOST_POSES, evenly, in_odom, odometry_covariances, world_frame
 from trn_nav.bags.writer import BagWriter
 from trn_nav.config.schema import Config
 from trn_nav.geometry.pose import Pose
@@ -21,7 +21,6 @@ from trn_nav.reports.thinned_map import ThinnedMap
 
 OUTPUT_BAG = "output.mcap"
 _LATCHED = ("keyframe", "keyframe_poses", "map", "path", "optimized_map", "optimized_path")
-_MOST_POSES = 500
 _PERIOD = SECOND  # between two pictures of the whole flight
 _GROWTH = 0.1  # by which the map must have changed to be written again
 
@@ -31,12 +30,8 @@ class OutputBag(ExitStack):
 
     def __init__(self, folder: Path, config: Config, thinned: ThinnedMap) -> None:
         super().__init__()
-        self._folder, self._frames, self._world, self._map = (
-            folder,
-            config.frames,
-            world_frame(config),
-            thinned,
-        )
+        self._folder, self._map = folder, thinned
+        self._frames, self._world = config.frames, world_frame(config)
         self._bag = self.enter_context(BagWriter(folder / "output", "mcap"))
         self._make = self._bag.messages
         self._logged = 0
@@ -52,9 +47,10 @@ class OutputBag(ExitStack):
                 self._write("update", self._make.own(record, self._world))
             case Keyframe():
                 self._write("keyframe", self._make.own(record, self._world))
-                self._keyframes.append(self._make.pose(record.pose.to_vector()))
+                self._keyframes.append(record.pose)
             case RegisteredScan():
-                self._write("scan", self._cloud(record.stamp, self._world, record.pose.apply(record.points)))
+                points = (self._from_world @ record.pose).apply(record.points)
+                self._write("scan", self._cloud(record.stamp, self._world, points))
             case Restart():
                 self._begin()
 
@@ -64,9 +60,8 @@ class OutputBag(ExitStack):
         stamp, frame = self._state.stamp, self._frames.map
         self._pictures(stamp, growth=0.0)
         if correction and graph:
-            path = graph.path()
-            poses = [self._stamped(at, frame, pose) for at, pose in path[:: -(len(path) // _MOST_POSES + 1)]]
-            self._write("optimized_path", self._path(stamp, frame, poses[::-1]))
+            poses = [self._stamped(at, frame, pose) for at, pose in evenly(graph.path())]
+            self._write("optimized_path", self._path(stamp, frame, poses))
             self._write("optimized_map", self._cloud(stamp, frame, correction.points))
             if self._world != frame:
                 self._transform(stamp, frame, self._frames.odom, graph.graph.correction() @ self._state.odom)
@@ -75,8 +70,9 @@ class OutputBag(ExitStack):
 
     def _begin(self) -> None:
         self._state: NavState | None = None
-        self._poses: list[Any] = []
-        self._keyframes: deque[Any] = deque(maxlen=_MOST_POSES)
+        self._from_world = Pose.identity()  # to the pictures' frame
+        self._poses: list[tuple[int, Pose]] = []
+        self._keyframes: deque[Pose] = deque(maxlen=MOST_POSES)
         self._states, self._stride, self._map_size = 0, 2, 0
         self._due: int | None = None
 
@@ -87,28 +83,31 @@ class OutputBag(ExitStack):
         self._transform(stamp, odom, state.body_frame, smooth.pose)
         if self._world != odom:
             self._transform(stamp, self._world, odom, state.odom)
+        elif (from_world := state.odom.inverse()).p.tolist() != self._from_world.p.tolist():
+            self._from_world, self._map_size = from_world, 0
         odometry = Odometry(stamp, odom, state.body_frame, pose, twist, covariances)
         self._write("odometry", self._make.of(odometry, stamp))
         self._write("state", self._make.own(state, self._world))
         if self._states % self._stride == 0:
-            if len(self._poses) == _MOST_POSES:
+            if len(self._poses) == MOST_POSES:
                 self._poses, self._stride = self._poses[::2], 2 * self._stride
-            self._poses.append(self._stamped(stamp, self._world, state.pose))
+            self._poses.append((stamp, state.pose))
         self._states += 1
         if self._due is None or stamp >= self._due:
             self._due = stamp + _PERIOD
             self._pictures(stamp, _GROWTH)
 
     def _pictures(self, stamp: int, growth: float) -> None:
-        self._write("path", self._path(stamp, self._world, self._poses))
+        view = self._from_world
+        path = [self._stamped(at, self._world, view @ pose) for at, pose in self._poses]
+        self._write("path", self._path(stamp, self._world, path))
         if self._keyframes:
             header = self._make.header(stamp, self._world)
-            self._write(
-                "keyframe_poses", self._make.new("geometry_msgs/PoseArray", header, [*self._keyframes])
-            )
+            poses = [self._make.pose((view @ pose).to_vector()) for pose in self._keyframes]
+            self._write("keyframe_poses", self._make.new("geometry_msgs/PoseArray", header, poses))
         if abs(len(self._map) - self._map_size) > growth * self._map_size:
             self._map_size = len(self._map)
-            self._write("map", self._cloud(stamp, self._world, self._map.points()))
+            self._write("map", self._cloud(stamp, self._world, view.apply(self._map.points())))
 
     def _stamped(self, stamp: int, frame: str, pose: Pose) -> Any:
         make = self._make

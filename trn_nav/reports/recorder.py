@@ -28,12 +28,12 @@ from trn_nav.reports.page import Scene, render_page
 from trn_nav.reports.scoring import compare_runs
 from trn_nav.reports.summary import summarise
 from trn_nav.reports.thinned_map import ThinnedMap, write_ply
+from trn_nav.reports.tum import TUM_POSE, tum_time
 from trn_nav.reports.wording import input_lines
 from trn_nav.tally import Tally
 
 FILES = ("trajectory.tum", "states.csv", "map.ply", "report.html", "summary.json")  # of every result
 OPTIONAL_FILES = (*GRAPH_FILES, OUTPUT_BAG)
-_POSE = " ".join(["%.6f"] * 3 + ["%.9f"] * 4)
 _REST = ",".join(["%.6f"] * 3 + ["%.6g"] * 15)
 _BETWEEN_RUNS = SECOND // 20
 
@@ -152,9 +152,8 @@ class Recorder:
 
     def _add_state(self, state: NavState) -> None:
         row = state_row(state)
-        seconds, nanoseconds = divmod(abs(state.stamp), SECOND)
         values = tuple(row.tolist())
-        line = f"{'-' * (state.stamp < 0)}{seconds}.{nanoseconds:09d} {_POSE % values[1:8]}"
+        line = f"{tum_time(state.stamp)} {TUM_POSE % values[1:8]}"
         self._tum.write(line + "\n")
         self._csv.write(f"{line.replace(' ', ',')},{_REST % values[8:]}\n")
         self._spool.add_state(row)
@@ -172,7 +171,7 @@ def _finite(state: NavState) -> bool:
 def _in_truths_frame(config: Config) -> bool:
     """A given start says so, and so do a map and landmarks where the estimator uses them."""
     start = config.initial.orientation is not None and "position" in config.initial.model_fields_set
-    return start or (config.estimator != "planar" and bool(config.map.path or config.landmarks.path))
+    return start or config.placed
 
 
 def _why_no_state(tally: Tally) -> str:

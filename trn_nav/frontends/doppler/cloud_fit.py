@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from trn_nav.filter.state import symmetric
+from trn_nav.filter.update import loosened
 from trn_nav.frontends.doppler.consensus import Noise, find_consensus, quantum
 from trn_nav.frontends.doppler.equations import (
     CHANGE,
@@ -15,7 +16,6 @@ from trn_nav.frontends.doppler.equations import (
     RESIDUAL,
     VELOCITY,
     loose_prior,
-    loosened,
     sum_equations,
     write_equations,
 )

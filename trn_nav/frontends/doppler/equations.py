@@ -74,8 +74,3 @@ def loose_prior(velocity: Array, variance: float, count: float) -> Array:
     """
     change = _LIKELY_ACCELERATION + _LIKELY_RATE * math.hypot(*velocity)
     return np.diag([1e-10 * count] * 3 + [variance / change**2] * 3)
-
-
-def loosened(information: Array, covariance: Array) -> Array:
-    """Information, which may be singular, after an error with this covariance has been added."""
-    return np.linalg.solve(np.eye(len(information)) + information @ covariance, information)

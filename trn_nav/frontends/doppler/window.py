@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from trn_nav.filter.state import symmetric
+from trn_nav.filter.update import loosened
 from trn_nav.frontends.doppler.cloud_fit import CloudFit
 from trn_nav.frontends.doppler.consensus import Noise
-from trn_nav.frontends.doppler.equations import CHANGE, VELOCITY, loose_prior, loosened
+from trn_nav.frontends.doppler.equations import CHANGE, VELOCITY, loose_prior
 from trn_nav.geometry.rotations import Array, skew
 from trn_nav.records import SECOND
 

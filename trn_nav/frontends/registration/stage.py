@@ -106,6 +106,9 @@ class ScanRegistration:
         if prediction.refusal:
             self._tally.count(SOURCE, "dropped", prediction.refusal)
             return []
+        return self._use(sweep, request, prediction)
+
+    def _use(self, sweep: Sweep, request: PredictionRequest, prediction: Prediction) -> list[Any]:
         if self._map_id is None:
             self._waiting.insert(0, sweep)
             sweeps = [other for other in self._waiting if sweep.stamp <= other.stamp <= request.end]

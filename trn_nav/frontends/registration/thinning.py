@@ -28,6 +28,10 @@ class Sweep:
     cell: float  # m, the size of the near cells
     reach: float  # m, the median range
 
+    def unmoved(self) -> Array:
+        """Rows as `deskew` gives them, for a sensor that stood still."""
+        return self.cells.take([0, 1, 2, 4], axis=1)
+
 
 @kernel
 def _centroids(

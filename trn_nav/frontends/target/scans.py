@@ -13,8 +13,7 @@ from trn_nav.frontends.registration.deskew import deskew
 from trn_nav.frontends.registration.icp import spread_out
 from trn_nav.frontends.registration.stage import ScanRegistration
 from trn_nav.frontends.registration.thinning import Sweep, Thinner
-from trn_nav.measurements.scan_pose import SOURCE
-from trn_nav.records import SECOND, Prediction, RegisteredScan, Scan
+from trn_nav.records import SECOND, Prediction, PredictionRequest, RegisteredScan, Scan
 from trn_nav.tally import Tally
 
 
@@ -43,12 +42,7 @@ class TargetScans(ScanRegistration):
         self._thinner = Picker(config.registration.points, config.registration.min_range)
         self._map_id = 0  # the model is there from the start, so no scans are gathered to begin a map
 
-    def _take_prediction(self, prediction: Prediction) -> list[Any]:
-        if self._open is None or prediction.stamp != self._open[0].stamp:
-            return []
-        (_, sweep), self._open, pose = self._open, None, prediction.pose
-        if prediction.refusal:
-            self._tally.count(SOURCE, "dropped", prediction.refusal)
-            return []
+    def _use(self, sweep: Sweep, request: PredictionRequest, prediction: Prediction) -> list[Any]:
+        pose = prediction.pose
         points = deskew(sweep.cells, prediction.offsets, prediction.path, pose.R, pose.p)[:, :3]
         return [RegisteredScan(sweep.stamp, sweep.frame, pose, points, False, prediction.world_covariance)]
