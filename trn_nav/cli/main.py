@@ -1,5 +1,6 @@
 """The entry point, and the list of commands."""
 
+import atexit
 import gc
 import os
 import signal
@@ -16,7 +17,9 @@ COMMANDS = ("replay", "doctor", "simulate", "montecarlo", "optimize", "up")
 
 
 def main() -> None:
-    gc.set_threshold(20_000)  # Importing Numba makes objects by the million, and few of them are garbage.
+    # Importing Numba makes objects by the million, and few are garbage. To walk them at exit takes longest.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     # Our matrices are small, so BLAS threads would only spin. It reads these when NumPy is first imported.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(name, "1")
