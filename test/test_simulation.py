@@ -230,12 +230,12 @@ def test_impossible_requests_are_refused():
 
 
 def test_the_simulator_borrows_only_containers_from_the_product():
+    models = ("trn_nav.geometry", "trn_nav.filter", "trn_nav.measurements", "trn_nav.sensors")
     borrowed = {
         alias.name
         for file in Path(simulation.__file__).parent.glob("*.py")
         for node in ast.walk(ast.parse(file.read_text()))
-        if isinstance(node, ast.ImportFrom)
-        and node.module.startswith(("trn_nav.geometry", "trn_nav.filter", "trn_nav.measurements"))
+        if isinstance(node, ast.ImportFrom) and node.module.startswith(models)
         for alias in node.names
     }
     assert borrowed == {"Array", "Pose", "Altitude", "OdometryPose"}
