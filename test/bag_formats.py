@@ -1,10 +1,12 @@
 """The same messages in every container that recorders write."""
 
 import shutil
+from collections import defaultdict
 
 from mcap.writer import CompressionType, IndexType
 from mcap.writer import Writer as McapWriter
 from rosbags import rosbag1, rosbag2
+from rosbags.highlevel import AnyReader
 
 ROSBAG2 = [
     "mcap",
@@ -83,3 +85,12 @@ def split(folder, name, make, rows, parts):
         file = data_file(store(folder / str(n), name, make, share))
         shutil.move(file, bag / file.name.replace("run", f"run_{n}"))
     return bag
+
+
+def messages(path):
+    """By topic, decoded with nothing but the definitions that the file holds."""
+    found = defaultdict(list)
+    with AnyReader([path]) as reader:
+        for connection, _, data in reader.messages():
+            found[connection.topic].append(reader.deserialize(data, connection.msgtype))
+    return found

@@ -183,3 +183,10 @@ def test_the_reference_page_is_current_and_its_examples_load(load):
     assert [load(example) != Config() for example in re.findall(r"```yaml\n(.*?)```", page, re.S)] == [
         True
     ] * 2
+
+
+@pytest.mark.parametrize(
+    ("preset", "placed"), [(None, False), ("descent", False), ("velocimeter", True), ("beacons", True)]
+)
+def test_only_absolute_fixes_put_the_states_in_the_map_frame(preset, placed):
+    assert load_config(preset).placed == placed

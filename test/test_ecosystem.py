@@ -3,15 +3,14 @@
 import json
 import subprocess
 import sys
-from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import yaml
+from bag_formats import messages
 from mcap.reader import make_reader
-from rosbags.highlevel import AnyReader
 
 from trn_nav.bags.messages import Odometry
 from trn_nav.bags.writer import write_bag
@@ -45,15 +44,6 @@ def result(rows, tmp_path_factory):
     command = [sys.executable, "-m", "trn_nav", "replay", folder / "bag", "--out", folder, "--mcap"]
     subprocess.run(command, check=True, capture_output=True)
     return folder
-
-
-def messages(path):
-    """By topic, decoded with nothing but the definitions that the file holds."""
-    found = defaultdict(list)
-    with AnyReader([path]) as reader:
-        for connection, _, data in reader.messages():
-            found[connection.topic].append(reader.deserialize(data, connection.msgtype))
-    return found
 
 
 def test_evo_reads_the_trajectory_and_finds_the_same_error(result, rows):

@@ -93,6 +93,21 @@ def test_the_views_of_a_long_flight_stay_bounded_and_show_all_of_it():
         np.testing.assert_allclose(np.quantile(along, [0, 0.5, 1]), [0, 10_000, 20_000], atol=300)
 
 
+def test_the_views_follow_a_step_of_the_odom_frame():
+    with loopback(), probing() as probe:
+        path, world = views.PathView(probe.node, "odom"), views.MapView(probe.node, "odom")
+        paths, maps = probe.collect(Path, "trn_nav/path"), probe.collect(PointCloud2, "trn_nav/map")
+        for n in range(3):
+            pose = Pose(np.eye(3), np.array([n, 0.0, 0.0]))
+            path.add(NavState(n * 10**9, "base_link", pose, *[np.zeros(3)] * 4, np.eye(9), np.eye(3)))
+            world.add(RegisteredScan(n, "lidar", pose, np.zeros((1, 3), np.float32), True))
+            for view in (path, world):
+                view.follow(Pose(np.eye(3), np.array([10.0 * (n + 1), 0.0, 0.0])))
+        probe.until(lambda: paths and maps)
+    assert [each.pose.position.x for each in paths[-1].poses] == [30, 31, 32]
+    assert np.frombuffer(maps[-1].data, np.float32)[::3].tolist() == [30, 31, 32]
+
+
 @pytest.mark.parametrize("name", ["run", "run.bag"])
 def test_a_bags_livox_clouds_are_played_as_the_same_points(tmp_path, name):
     make, (xyz, times) = Messages(ros1=name.endswith(".bag")), sweep(50)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from trn_nav.frontends.registration import planes
+from trn_nav.frontends.registration import hashing, planes
 from trn_nav.frontends.registration.deskew import deskew
 from trn_nav.frontends.registration.icp import register, share_of_newest
 from trn_nav.frontends.registration.thinning import Thinner
@@ -33,6 +33,20 @@ def fit_of(axes, size, motion, sigma):
         voxels.insert(thinned(room(seed, axes, size))[1], Pose.identity())
     sweep, points = thinned(motion.inverse().apply(room(9, axes, size)))
     return register(voxels, points, sweep, Pose.identity(), np.diag([sigma**2] * 3 + [0.02**2] * 3))
+
+
+@pytest.mark.parametrize("capacity", [1, 64, 1000])
+def test_the_hash_table_numbers_keys_as_a_dictionary_would(capacity):
+    rng, table, known, used = np.random.default_rng(0), hashing.new_table(capacity), {}, 0
+    pool = np.append(rng.integers(0, 1 << 62, 300), 0)
+    for size in (0, 1, 5, 200, 900):
+        keys = rng.choice(pool, size)
+        for key in keys:
+            if len(known) < capacity:
+                known.setdefault(key, len(known))
+        rows, used = hashing.enter(table, keys, used, capacity)
+        assert (rows.tolist(), used) == ([known.get(key, hashing.EMPTY) for key in keys], len(known))
+        assert hashing.find(table, pool).tolist() == [known.get(key, hashing.EMPTY) for key in pool]
 
 
 def test_thinning_gives_the_centroids_of_cells():

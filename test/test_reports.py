@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from bag_formats import messages
 from sample_messages import START
 from scipy.spatial.transform import Rotation
 
@@ -16,6 +17,7 @@ from trn_nav.backend.stage import PoseGraphStage
 from trn_nav.bags.truth import Truth
 from trn_nav.config.loading import load_config
 from trn_nav.errors import InputError
+from trn_nav.frontends.messages import pose_of
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import about_z, exp
 from trn_nav.records import Keyframe, NavState, RegisteredScan, Registration, Update
@@ -23,7 +25,7 @@ from trn_nav.reports.blind import blindness
 from trn_nav.reports.chart import Chart
 from trn_nav.reports.recorder import FILES, Recorder
 from trn_nav.reports.scoring import aligned_rms
-from trn_nav.reports.thinned_map import ThinnedMap, write_ply
+from trn_nav.reports.thinned_map import ThinnedMap, read_ply, write_ply
 from trn_nav.reports.wording import closing_lines, verdict
 from trn_nav.tally import Tally
 
@@ -237,13 +239,17 @@ def test_each_run_is_scored_against_its_own_truth_and_the_map_is_the_last_ones(t
     assert "last of 2 runs" in (tmp_path / "report.html").read_text()
 
 
-def test_a_loop_is_drawn_and_corrects_the_last_run_alone(tmp_path):
+def looped_graph():
     graph, poses = PoseGraphStage(load_config(), Tally()), [helix(t)[0] for t in np.arange(5.0)]
     for n, pose in enumerate(poses):
         edge = poses[n - 1].inverse() @ pose
         graph.process(Keyframe(START + n * 10**9, n, pose, (n + 1) * np.eye(6), edge, 1e-2 * np.eye(6)))
     assert graph.graph.add_loop(Edge(0, 4, (poses[0].inverse() @ poses[4]).plus(0.2 * X), 1e4 * np.eye(6)))
-    summary = record(tmp_path, [*flight(), *flight()], graph=graph, mcap=True)
+    return graph
+
+
+def test_a_loop_is_drawn_and_corrects_the_last_run_alone(tmp_path):
+    summary = record(tmp_path, [*flight(), *flight()], graph=looped_graph(), mcap=True)
     assert summary["pose_graph"]["loops"] == 1 and 1e-3 < summary["pose_graph"]["aligned_rms"] < 0.2
     assert len(np.loadtxt(tmp_path / "trajectory_optimized.tum")) == 100
     page = (tmp_path / "report.html").read_text()
@@ -251,6 +257,24 @@ def test_a_loop_is_drawn_and_corrects_the_last_run_alone(tmp_path):
     assert b"/trn_nav/optimized_path" in (tmp_path / "output.mcap").read_bytes()
     record(tmp_path, flight())
     assert sorted(contents(tmp_path)) == sorted(FILES)
+
+
+def test_the_output_bags_frames_agree_after_the_filter_has_stepped(tmp_path):
+    step, graph = Pose(np.eye(3), np.array([3.0, -4.0, 1.0])), looped_graph()
+    records = [
+        replace(item, odom=step) if isinstance(item, NavState) and item.stamp > START + 2 * 10**9 else item
+        for item in flight()
+    ]
+    record(tmp_path, records, graph=graph, mcap=True)
+    found, last = messages(tmp_path / "output.mcap"), helix(99 / 20)[0]
+    links = {link.child_frame_id: link.transform for m in found["/tf"] for link in m.transforms}
+    body, odom = (pose_of(links[name].translation, links[name].rotation) for name in ("base_link", "odom"))
+    np.testing.assert_allclose(body.p, last.p - step.p, atol=1e-9)
+    np.testing.assert_allclose((odom @ body).p, (graph.graph.correction() @ last).p, atol=1e-9)
+    for first in (found["/trn_nav/path"][-1].poses[0].pose, found["/trn_nav/keyframe_poses"][-1].poses[0]):
+        np.testing.assert_allclose(pose_of(first.position, first.orientation).p, 10 * X[:3] - step.p)
+    cloud = found["/trn_nav/map"][-1].data.view("<f4").reshape(-1, 3)
+    np.testing.assert_allclose(cloud, read_ply(tmp_path / "map.ply") - step.p, atol=1e-5)
 
 
 def test_the_report_is_self_contained_and_outside_text_stays_text(tmp_path):
