@@ -19,7 +19,9 @@ test -f "$("$python" -c "import sysconfig; print(sysconfig.get_path('include'))"
 
 echo "Installing system packages:$missing"
 [ "$(id -u)" = 0 ] && as_root="" || as_root="sudo -n"
-install="export DEBIAN_FRONTEND=noninteractive; apt-get update; apt-get install -y --no-install-recommends$missing"
+# A new machine is often still installing its own updates, so wait for apt's lock.
+flags="-y --no-install-recommends -o DPkg::Lock::Timeout=180"
+install="export DEBIAN_FRONTEND=noninteractive; apt-get update; apt-get install $flags$missing"
 if ! output=$($as_root sh -c "$install" 2>&1); then
     echo "$output" | tail -n 5 >&2
     echo "That failed. Run this, and then make again: sudo apt-get install$missing" >&2
