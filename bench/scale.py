@@ -1,12 +1,13 @@
-"""How time and memory grow: with a bag's length, with a scan's points, and over an hour in the filter.
+"""What a start costs, and how time and memory grow with a bag's length, a scan's points and an hour.
 
-    python bench/scale.py [--seconds 15] [--minutes 60] [length] [points] [hour]
+    python bench/scale.py [--seconds 15] [--minutes 60] [start] [length] [points] [hour]
 
 All is simulated. The exit status is 1 if a limit is missed. It reads /proc, so it needs Linux.
 """
 
 import argparse
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -90,6 +91,27 @@ def replayed(flight: Flight, beams: int, firings: int, repeats: int = 1) -> Cost
     return Cost(seconds, kilobytes / 1e3, summary["timings"]["ms_per_scan"], summary["errors"]["aligned_rms"])
 
 
+def start(options: argparse.Namespace) -> Iterator[Row]:
+    """The help, and two replays that begin with no kernel compiled."""
+    with tempfile.TemporaryDirectory() as scratch:
+        bag, kernels = Path(scratch, "bag"), Path(scratch, "kernels")
+
+        def timed(*words: str | Path) -> float:
+            command, began = [Path(sys.executable).with_name("trn-nav"), *words], time.perf_counter()
+            subprocess.check_output(command, env=os.environ | {"NUMBA_CACHE_DIR": str(kernels)})
+            return time.perf_counter() - began
+
+        seconds = float(np.median([timed("--help") for _ in range(5)]))
+        yield Row("trn-nav --help, median of five", f"{seconds:.2f} s", "0.5 s", seconds <= 0.5)
+        write_bag(bag, bag_rows(street(options.seconds / 3)))
+        first = timed("replay", bag, "--out", Path(scratch, "first"))
+        compiled = set(kernels.rglob("*.nbc"))
+        second = timed("replay", bag, "--out", Path(scratch, "second"))
+        again = set(kernels.rglob("*.nbc")) - compiled
+    yield Row("a first replay, then a second", f"{first:.1f} s, then {second:.1f} s")
+    yield Row("  kernels compiled", f"{len(compiled)}, then {len(again)}", "none the second time", not again)
+
+
 def length(options: argparse.Namespace) -> Iterator[Row]:
     flight = street(10 * options.seconds)
     short = replayed(replace(flight, duration=options.seconds), 32, 450, repeats=2)  # the first may compile
@@ -147,9 +169,9 @@ def hour(options: argparse.Namespace) -> Iterator[Row]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (length, points, hour)}
+    parts = {part.__name__: part for part in (start, length, points, hour)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="*", help="default: all three")
+    parser.add_argument("parts", nargs="*", help="default: all")
     parser.add_argument("--seconds", type=float, default=15.0, help="of the shorter bag")
     parser.add_argument("--minutes", type=float, default=60.0, help="of the flight through the filter")
     options, missed = parser.parse_args(), False
