@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import subprocess
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
@@ -48,6 +49,14 @@ class Host:
             if ctypes.CDLL(None, use_errno=True).setns(handle.fileno(), _CLONE_NEWNET):
                 raise InputError(f"Cannot enter {self.name}: {os.strerror(ctypes.get_errno())}.")
 
+    def await_link(self) -> None:
+        """A new link takes up to a second to come up, and DDS uses only those that were up at its start."""
+        for _ in range(100):
+            if json.loads(_run("ip", "-n", self.name, "-j", "link", "show", _DEVICE))[0]["operstate"] == "UP":
+                return
+            time.sleep(0.1)
+        raise InputError(f"The link of {self.name} did not come up in 10 s.")
+
     def nft(self, rules: str) -> None:
         _run(*self.prefix, "nft", "-f", "-", text=rules)
 
@@ -83,4 +92,6 @@ def linked(first: str, second: str, loss: float) -> Iterator[tuple[Host, Host]]:
             for device in ("lo", _DEVICE):
                 _run("ip", "-n", host.name, "link", "set", device, "up")
             host.nft(_RULES.format(device=_DEVICE, loss=round(loss * 10000)))
+        for host in hosts:
+            host.await_link()
         yield hosts
