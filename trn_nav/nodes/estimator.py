@@ -19,7 +19,7 @@ from trn_nav.nodes.topics import queued
 from trn_nav.nodes.views import KeyframeView, PathView
 from trn_nav.pipeline.restart import Restart
 from trn_nav.pipeline.stages import StageSpec
-from trn_nav.records import ImuSample, Keyframe, NavState, Update
+from trn_nav.records import Keyframe, NavState, Update
 
 _TILT_SIGMA = 0.05  # rad, the least doubt of a tilt that is carried over
 
@@ -41,12 +41,17 @@ class EstimatorNode(StageNode):
         self.create_subscription(PoseWithCovarianceStamped, "initialpose", self._hear_pose, queued(1))
 
     def process(self, record: Any) -> None:
-        super().process(record)
-        paced = isinstance(record, ImuSample) or (
-            self.spec.name != "mekf" and not isinstance(record, Restart)
-        )
-        if paced and (state := self.stage.latest()) is not None and self._odometry.publish(state):
-            self._health.advanced()
+        """Odometry goes out before all else.
+
+        A late measurement brings no newer state, but asking for one replays it now, between two IMU samples.
+        """
+        records = self.feed(record)
+        between_runs = any(isinstance(each, Restart) for each in (record, *records))
+        try:
+            if not between_runs and (state := self.stage.latest()) and self._odometry.publish(state):
+                self._health.advanced()
+        finally:
+            self.give(records)
 
     def restarted(self) -> None:
         super().restarted()

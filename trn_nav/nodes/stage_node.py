@@ -82,19 +82,23 @@ class StageNode(ConfiguredNode):
             self.restarted()
 
     def process(self, record: Any) -> None:
-        self.run(self._restartable.process, record)
+        self.give(self.feed(record))
 
-    def run(self, step: Callable[..., list[Any]], *arguments: Any) -> int:
+    def feed(self, record: Any) -> list[Any]:
+        """What the stage makes of a record, still unpublished."""
+        return self._timed(self._restartable.process, record)
+
+    def run(self, step: Callable[[], list[Any]]) -> int:
         """Call one of the stage's methods, publish the records that it returns, and say how many."""
-        began = time.perf_counter()
-        records = step(*arguments)
-        self.tally.seconds[self.spec.job] += time.perf_counter() - began
+        self.give(records := self._timed(step))
+        return len(records)
+
+    def give(self, records: list[Any]) -> None:
         for record in records:
             for outlet in self.outlets[type(record)]:
                 outlet(record)
             if isinstance(record, Restart):
                 self.restarted()
-        return len(records)
 
     def restarted(self) -> None:
         """The old run's last record has gone out."""
@@ -128,6 +132,12 @@ class StageNode(ConfiguredNode):
             )
             self.tally.warn(f"{source} {type(error).__name__}", cause)
             return None
+
+    def _timed(self, step: Callable[..., list[Any]], *arguments: Any) -> list[Any]:
+        began = time.perf_counter()
+        records = step(*arguments)
+        self.tally.seconds[self.spec.job] += time.perf_counter() - began
+        return records
 
     def _follow(self, odom: Pose) -> None:
         """Keep the views true to their frame. The odom frame seldom moves."""
