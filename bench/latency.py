@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
+import psutil
 from harness import run_command
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
@@ -84,10 +85,10 @@ def heavy_drive(seconds: float, doppler: bool) -> Flight:
     return replace(flight, duration=duration, imu=replace(flight.imu, rate=400.0), lidar=lidar)
 
 
-def cpu_seconds(pid: int) -> float:
-    with open(f"/proc/{pid}/stat") as stat:
-        user, system = stat.read().rpartition(")")[2].split()[11:13]
-    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+def cpu_seconds(pids: dict[str, int]) -> dict[str, float]:
+    """So far. On a virtual machine, the time for which its host held the cores back shows up as latency."""
+    used = {name: sum(psutil.Process(pid).cpu_times()[:2]) for name, pid in pids.items()}
+    return used | {"withheld by the host": psutil.cpu_times().steal}
 
 
 def fly(flight: Flight) -> Result:
@@ -103,7 +104,7 @@ def fly(flight: Flight) -> Result:
             broadcast.render(lambda: runtime.interrupted, without=(CLOCK, "ground_truth"))
             conductor.connect()
             conductor.wait(stopwatch.connected)
-            before = {name: cpu_seconds(pid) for name, pid in pids.items()}
+            before = cpu_seconds(pids)
             for row in broadcast.paced():
                 if runtime.interrupted:
                     raise KeyboardInterrupt
@@ -114,7 +115,7 @@ def fly(flight: Flight) -> Result:
                     cloud_bytes += len(row.data)
                 elif (row.arrival - flight.start) % (SECOND // 50) == SECOND // 100:
                     stopwatch.collect()
-            busy = {name: (cpu_seconds(pid) - before[name]) / flight.duration for name, pid in pids.items()}
+            busy = {name: (now - before[name]) / flight.duration for name, now in cpu_seconds(pids).items()}
         conductor.finish()
         if broadcast.slipped:
             print(f"The machine was too busy to keep the pace, and lost {broadcast.slipped:.1f} s.")
