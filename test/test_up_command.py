@@ -159,7 +159,8 @@ def test_a_known_map_moves_map_to_odom_while_dead_nodes_come_back(tmp_path):
         m.transforms[0].transform.translation for m in transforms if m.transforms[0].child_frame_id == "odom"
     ]
     # On a busy machine the search may outlast the bag. Its fix then reaches the settled states alone.
-    assert shift and all(np.hypot(s.x, s.y) == 0 or abs(np.hypot(s.x, s.y) - 160) < 10 for s in shift)
+    # Scans may be dropped too, and the end of that coast moves odom by some decimetres.
+    assert shift and all(np.hypot(s.x, s.y) < 1 or abs(np.hypot(s.x, s.y) - 160) < 10 for s in shift)
     assert np.hypot(states[-1].odom.position.x, states[-1].odom.position.y) == pytest.approx(160, abs=10)
 
 
