@@ -29,7 +29,7 @@ def probe(node):
 
 
 @pytest.mark.parametrize(
-    ("node", "added"), [("imu_ingest", 0), ("mekf", 0), ("registration", 10), ("pose_graph", 10)]
+    ("node", "added"), [("imu_ingest", 0), ("mekf", 0), ("registration", 5), ("pose_graph", 5)]
 )
 def test_the_other_nodes_give_way_to_the_odometry(node, added):
     assert probe(node)[0] == min(os.nice(0) + added, 19)

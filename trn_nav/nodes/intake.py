@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import struct
 import time
+from collections import deque
 from functools import partial
+from statistics import median
 from typing import TYPE_CHECKING, Any
 
 from rclpy.serialization import deserialize_message
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
     from trn_nav.nodes.stage_node import StageNode
 
 _BACKLOG = 0.2  # of filter.buffer: the most time that is spent on clouds that have queued up
+_TIMED = 5  # clouds whose median time prices the queue, so that a stall is not taken for overload
 
 
 class Intake:
@@ -70,7 +73,7 @@ class CloudIntake(Intake):
         self._counts = node.spec.name == _counter_of_clouds(config)
         needed = bool(config.topics.points) or node.spec.name == "registration"
         super().__init__(node, sensor, node.tally if self._counts else Tally(), self._counts and needed)
-        self._cost = 0.0  # seconds a cloud, of late
+        self._costs = deque([0.0] * _TIMED, maxlen=_TIMED)  # seconds
         self._passed = node.links.counted(sensor_topic(sensor, config), self._skip)
         if config.clock.points == "arrival":
             imu = INPUTS["imu"]
@@ -78,8 +81,8 @@ class CloudIntake(Intake):
 
     def _receive(self, data: bytes) -> None:
         queue = [data, *self._subscription.waiting()]
-        while queue:
-            affordable = (len(queue) - 1) * self._cost <= _BACKLOG * self._node.config.filter.buffer
+        while queue and not self._subscription.resting:
+            affordable = (len(queue) - 1) * median(self._costs) <= _BACKLOG * self._node.config.filter.buffer
             (self._counted if affordable else self._passed)(queue.pop(0))
 
     def _skip(self, _: bytes) -> None:
@@ -90,7 +93,7 @@ class CloudIntake(Intake):
     def _unpack(self, data: bytes) -> None:
         began = time.perf_counter()
         super()._unpack(data)
-        self._cost += 0.3 * (time.perf_counter() - began - self._cost)
+        self._costs.append(time.perf_counter() - began)
 
     def _hand_on(self, message: Any) -> None:
         node, began = self._node, time.perf_counter()

@@ -7,7 +7,7 @@ import platform
 import struct
 
 _URGENT = ("imu", "filter")  # the jobs between an IMU message and its odometry
-_NICENESS = 10
+_NICENESS = 5  # at 10, two busy programs on two cores starve the front ends
 _SLICE = 100_000  # ns, the shortest that Linux grants
 _SCHED_SETATTR = {"x86_64": 314, "aarch64": 274}  # Python has no wrapper, and glibc none before 2.41
 

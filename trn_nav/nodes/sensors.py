@@ -1,6 +1,7 @@
 """A subscription that suits whichever driver turns up."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from rclpy.node import Node
@@ -33,6 +34,10 @@ class SensorSubscription:
             self._subscribe(message_type(msgtypes[0]), ReliabilityPolicy.RELIABLE)
         every(node, _LOOK, self._follow_publishers)
 
+    @property
+    def resting(self) -> bool:
+        return self._ignored is not None
+
     def waiting(self) -> list[bytes]:
         """Take the messages that have queued up behind the one being handled."""
         queue: list[bytes] = []
@@ -45,7 +50,7 @@ class SensorSubscription:
 
     def rest(self) -> None:
         """Stop listening, at no cost to either end, until a new publisher turns up."""
-        if self._ignored is None:
+        if not self.resting:
             self._ignored = {bytes(publisher.endpoint_gid) for publisher in self._publishers()}
 
     def _publishers(self) -> list[Any]:
@@ -75,7 +80,13 @@ class SensorSubscription:
 
     def _subscribe(self, message: type, reliability: ReliabilityPolicy) -> None:
         qos, self.message = QoSProfile(depth=self._depth, reliability=reliability), message
-        self._current = self._node.create_subscription(message, self._topic, self._callback, qos, raw=True)
+        deliver = partial(self._deliver, message)
+        self._current = self._node.create_subscription(message, self._topic, deliver, qos, raw=True)
+
+    def _deliver(self, message: type, data: bytes) -> None:
+        """The executor still delivers what it had queued for a subscription that has since ended."""
+        if message is self.message and not self.resting:
+            self._callback(data)
 
     def _unsubscribe(self) -> None:
         if self._current is not None:
