@@ -1,4 +1,5 @@
 # make          set everything up in .venv: libraries, ROS 2 from wheels, messages, compiled kernels
+# make check    the formatter, the linter and the type checker
 # make test     the checks and the tests
 # make demo     a simulated descent through the real nodes, with a report in out/demo
 # make bench DATA=FOLDER    us and the peers on the same bags
@@ -10,6 +11,7 @@ BIN := $(VENV)/bin
 ROS := $(VENV)/ros
 SITE = $$($(BIN)/python -c "import sysconfig; print(sysconfig.get_path('purelib'))")
 PIP := -m pip install --disable-pip-version-check
+SIDE_BY_SIDE := --no-print-directory --silent --jobs 2
 # Ends a command whose output goes to a log beside the target, and is shown only if it fails.
 QUIETLY = > $@.log 2>&1 || { tail -n 40 $@.log; echo "The whole log is $@.log"; exit 1; }
 
@@ -18,17 +20,23 @@ unexport AMENT_PREFIX_PATH CMAKE_PREFIX_PATH COLCON_PREFIX_PATH PYTHONPATH
 ifdef ROS_DISTRO
 unexport LD_LIBRARY_PATH
 endif
+# Every node of every test would compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: setup system test demo bench
+.PHONY: setup system check test demo bench
 .DELETE_ON_ERROR:
 
-setup: $(VENV)/.messages $(VENV)/.kernels
+setup:
+	@$(MAKE) $(SIDE_BY_SIDE) $(VENV)/.messages $(VENV)/.kernels
 
-test: setup
+check: $(VENV)/.packages
 	$(BIN)/ruff format --check --quiet .
 	$(BIN)/ruff check --quiet .
 	$(BIN)/mypy
+
+test:
+	@$(MAKE) $(SIDE_BY_SIDE) $(VENV)/.messages $(VENV)/.kernels check
 	$(BIN)/pytest -q --numprocesses 2 --dist loadfile
 
 demo: setup
@@ -42,10 +50,12 @@ bench: $(if $(DATA),setup $(PEERS)/.packages)
 system:
 	@cmake/system_packages.sh $(PYTHON)
 
+# pip would compile on one core. Like pip, this passes over a package's files that are not valid Python.
 $(VENV)/.packages: setup.py requirements.txt requirements-dev.txt | system
 	@echo "Installing Python packages and ROS 2 into $(VENV)"
 	@test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	@$(BIN)/python $(PIP) --requirement requirements-dev.txt --editable . $(QUIETLY)
+	@$(BIN)/python $(PIP) --no-compile --requirement requirements-dev.txt --editable . $(QUIETLY)
+	@$(BIN)/python -m compileall -qq -j 0 "$(SITE)" > /dev/null 2>&1 || true
 	@touch $@
 
 # The wheels put $(VENV)/lib on the library path, so links there make the messages work with nothing sourced.
@@ -60,7 +70,7 @@ $(VENV)/.messages: $(VENV)/.packages CMakeLists.txt package.xml msg $(wildcard m
 	@touch $@
 
 # Numba does not notice a change in a kernel that is called from another file, so any such change clears its cache.
-$(VENV)/.kernels: $(VENV)/.packages $(shell grep -rlE --include='*.py' '@kernel|numba' trn_nav) | $(VENV)/.messages
+$(VENV)/.kernels: $(VENV)/.packages $(shell grep -rlE --include='*.py' '@kernel|numba' trn_nav)
 	@echo "Compiling the kernels"
 	@find trn_nav -name '*.nb[ci]' -delete
 	@$(BIN)/python -c "from trn_nav.pipeline.warmup import warm_up; warm_up()"
