@@ -9,11 +9,12 @@ from ros_graph import PATIENCE, loopback
 
 pytest.importorskip("trn_nav.msg")
 from rclpy.duration import Duration
-from sensor_msgs.msg import PointCloud2, PointField
+from sensor_msgs.msg import PointCloud2
 
 from trn_nav.nodes.convert import write_time
 from trn_nav.nodes.runtime import Runtime
 from trn_nav.nodes.stage_node import StageNode
+from trn_nav.nodes.views import cloud_message
 from trn_nav.pipeline.stages import STAGES
 
 QUEUED = 9
@@ -21,8 +22,7 @@ QUEUED = 9
 
 def cloud(second):
     points = np.random.default_rng(second).uniform(1.0, 5.0, (100, 3)).astype(np.float32)
-    fields = [PointField(name=name, offset=4 * at, datatype=7, count=1) for at, name in enumerate("xyz")]
-    message = PointCloud2(height=1, width=len(points), fields=fields, point_step=12, data=points.tobytes())
+    message = cloud_message(points)
     write_time(message.header.stamp, second * 10**9)
     message.header.frame_id = "base_link"
     return message

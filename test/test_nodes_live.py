@@ -1,6 +1,5 @@
 """Single nodes and their parts, over DDS on loopback."""
 
-import array
 import subprocess
 import sys
 
@@ -14,7 +13,7 @@ from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
 from nav_msgs.msg import Path
 from rcl_interfaces.srv import GetParameters
 from rclpy.serialization import serialize_message
-from sensor_msgs.msg import PointCloud2, PointField
+from sensor_msgs.msg import PointCloud2
 
 from trn_nav.bags.reader import Bag
 from trn_nav.config.schema import Config
@@ -35,9 +34,7 @@ def room(step):
     """3 MB of points on the walls around the sensor."""
     points = np.random.default_rng(step).uniform(-5.0, 5.0, (250_000, 3)).astype(np.float32)
     points[np.arange(len(points)), np.arange(len(points)) % 3] = -5.0
-    fields = [PointField(name=name, offset=4 * at, datatype=7, count=1) for at, name in enumerate("xyz")]
-    data = array.array("B", points.tobytes())
-    message = PointCloud2(height=1, width=len(points), fields=fields, point_step=12, data=data)
+    message = views.cloud_message(points)
     write_time(message.header.stamp, START + step * STEP)
     message.header.frame_id = "base_link"
     return message
