@@ -10,11 +10,19 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
+from trn_nav.geometry.geodesy import Site
+
 
 def _ends_in_unit_quaternion(values: tuple[float, ...]) -> tuple[float, ...]:
     length = math.hypot(*values[-4:])
     if abs(length - 1.0) > 0.01:
         raise ValueError(f"the quaternion qx,qy,qz,qw has length {length:.4g}, and must have length 1")
+    return values
+
+
+def _on_a_planet(values: tuple[float, ...]) -> tuple[float, ...]:
+    if abs(values[0]) > 90.0 or abs(values[1]) > 360.0 or abs(values[2]) > 1e5:
+        raise ValueError("it must be latitude and then longitude, in deg, and a height within 100 km")
     return values
 
 
@@ -100,6 +108,11 @@ class WorldParameters(Section):
         "Unset: a flat, still world.",
     )
     latitude: float = parameter(0.0, "The origin's latitude on `world.planet`, in deg.", ge=-90, le=90)
+    origin: Annotated[Vector, AfterValidator(_on_a_planet)] | None = parameter(
+        None,
+        "The world's origin on `world.planet` or else on WGS 84, as latitude and longitude in deg and height "
+        "in m. The world is east, north and up from there. Unset: the first good GNSS fix, if any.",
+    )
 
 
 class Initial(Section):
@@ -264,6 +277,14 @@ class Parameters(Section):
     @property
     def needs_imu(self) -> bool:
         return self.drag.enabled or bool(self.rendezvous.altitude)
+
+    @property
+    def site(self) -> Site | None:
+        """Where the world lies on a planet, if that is given."""
+        if self.world.origin is None:
+            return None
+        latitude, longitude, height = self.world.origin
+        return Site(latitude, longitude, height, self.world.planet or "earth")
 
     @property
     def motion_model(self) -> bool:

@@ -288,6 +288,16 @@ class Inflation:
 
 
 @dataclass(frozen=True, slots=True)
+class Origin:
+    """The first good GNSS fix has become the world's origin. Degrees, and metres above WGS 84."""
+
+    stamp: int
+    latitude: float
+    longitude: float
+    height: float
+
+
+@dataclass(frozen=True, slots=True)
 class Notice:
     """A model's warning to the user. The MEKF puts it in its tally, once it has settled."""
 

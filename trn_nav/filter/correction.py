@@ -29,6 +29,8 @@ from trn_nav.filter.state import (
     Clone,
     Constants,
     Estimate,
+    Step,
+    symmetric,
 )
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array, exp, left_jacobian, skew
@@ -77,3 +79,18 @@ def correct(estimate: Estimate, error: Array) -> tuple[Estimate, Array]:
         blocks=blocks,
     )
     return moved, jacobian
+
+
+def recentred(estimate: Estimate, error: Array) -> Estimate:
+    """The estimate moved by an error vector, and no surer than it was."""
+    moved, jacobian = correct(estimate, error)
+    covariance = symmetric(jacobian @ estimate.covariance @ jacobian.T)
+    return replace(moved, covariance=covariance, steps=shifted(estimate, jacobian, error))
+
+
+def shifted(estimate: Estimate, jacobian: Array, error: Array) -> tuple[Step, ...] | None:
+    """The estimate's steps, followed by the move for which `correct` gave this Jacobian."""
+    if estimate.steps is None:
+        return None
+    P = estimate.covariance
+    return (*estimate.steps, Step(P, jacobian, jacobian @ P @ jacobian.T, jacobian @ error))

@@ -9,11 +9,9 @@ heading start again from zero with no uncertainty. Two things differ from the pa
   share velocity and bias errors, so adding their covariances would understate the drift.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
-from trn_nav.filter.state import ORIGIN, POSE, VELOCITY, Clone, Estimate, symmetric
+from trn_nav.filter.state import ORIGIN, POSE, VELOCITY, Clone, Estimate
 from trn_nav.filter.world import world_from_node, world_pose
 from trn_nav.geometry.pose import Pose, between, rotate_errors
 from trn_nav.geometry.rotations import Array, about_z, heading
@@ -52,11 +50,9 @@ def move_node(estimate: Estimate, angle: float) -> tuple[Estimate, Array]:
     rows[2, _TURN] = 1.0
     origin = estimate.origin + np.array([step[0], step[1], angle])
 
-    covariance = symmetric(jacobian @ estimate.covariance @ jacobian.T)
-    moved = replace(
-        estimate, pose=pose, velocity=velocity, origin=origin, blocks=blocks, covariance=covariance
-    )
-    return moved, jacobian
+    return estimate.transformed(
+        jacobian, pose=pose, velocity=velocity, origin=origin, blocks=blocks
+    ), jacobian
 
 
 def edge(estimate: Estimate) -> tuple[Pose, Array]:

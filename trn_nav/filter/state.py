@@ -7,9 +7,9 @@ then the optional blocks in the order in which they were added.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -63,6 +63,15 @@ class Extrinsic(Pose):
     block: str
 
 
+class Step(NamedTuple):
+    """One change to an estimate, as the smoother needs it: new error = jacobian @ old + noise - shift."""
+
+    before: Array  # the covariance
+    jacobian: Array | None  # None for the identity
+    after: Array  # the covariance, before any measurement has narrowed it
+    shift: Array | None = None  # how far the mean was then moved
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Estimate:
     """A mean and its covariance at one instant. It never changes, so keeping one is a checkpoint."""
@@ -81,6 +90,7 @@ class Estimate:
     blocks: Mapping[str, Block] = field(default_factory=dict)
     notes: Mapping[str, Any] = field(default_factory=dict)  # what models remember; rewound with the rest
     form: Form = "inertial"
+    steps: tuple[Step, ...] | None = None  # since the last checkpoint; None unless the run is to be smoothed
 
     @property
     def size(self) -> int:
@@ -137,7 +147,13 @@ class Estimate:
         covariance[span, : self.size] = cross
         covariance[: self.size, span] = cross.T
         covariance[span, span] = symmetric(cross @ jacobian.T + noise)
-        return replace(self, covariance=covariance, blocks={**self.blocks, name: block})
+
+        def whole() -> Array:
+            rows = np.eye(len(covariance), self.size)
+            rows[span] = jacobian
+            return rows
+
+        return self.stepped(covariance, whole, blocks={**self.blocks, name: block})
 
     def with_constant(self, name: str, value: float, sigma: float) -> Estimate:
         """Add or replace a number of which the other states know nothing."""
@@ -157,7 +173,20 @@ class Estimate:
         """Covariance inflation: admit an error that the process model knew nothing of."""
         covariance = self.covariance.copy()
         covariance[span, span] += noise
-        return replace(self, covariance=covariance)
+        return self.stepped(covariance, None)
+
+    def transformed(self, jacobian: Array, noise: Array | float = 0.0, **mean: Any) -> Estimate:
+        """With new fields for the `mean`, whose error is `jacobian` times the present one, plus noise."""
+        return self.stepped(
+            symmetric(jacobian @ self.covariance @ jacobian.T + noise), lambda: jacobian, **mean
+        )
+
+    def stepped(self, covariance: Array, jacobian: Callable[[], Array] | None, **mean: Any) -> Estimate:
+        """The same, where the caller has a quicker way to the covariance. Only smoothing asks `jacobian`."""
+        steps = self.steps
+        if steps is not None:
+            steps += (Step(self.covariance, jacobian() if jacobian else None, covariance),)
+        return replace(self, covariance=covariance, steps=steps, **mean)
 
 
 def symmetric(matrix: Array) -> Array:

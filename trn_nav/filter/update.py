@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import chdtri
 
-from trn_nav.filter.correction import correct
+from trn_nav.filter.correction import correct, shifted
 from trn_nav.filter.state import FIXED_SIZE, Constants, Estimate, symmetric
 from trn_nav.geometry.rotations import Array
 from trn_nav.records import Update
@@ -114,8 +114,9 @@ def _unconsidered(estimate: Estimate, gain: Array) -> Array:
 
 
 def _apply(estimate: Estimate, measurement: Measurement, gain: Array) -> Estimate:
-    corrected, reset = correct(estimate, gain @ measurement.residual)
+    error = gain @ measurement.residual
+    corrected, reset = correct(estimate, error)
     gain = reset @ gain
     kept = reset - gain @ measurement.jacobian
     covariance = kept @ estimate.covariance @ kept.T + gain @ measurement.noise @ gain.T
-    return replace(corrected, covariance=symmetric(covariance))
+    return replace(corrected, covariance=symmetric(covariance), steps=shifted(estimate, reset, error))

@@ -69,6 +69,7 @@ class Flight(Ride):
     imu: Imu
     lidar: Lidar | None = None
     beams: BeamLidar | None = None
+    aids: tuple[SimulatedSensor, ...] = ()  # any other sensors
     settings: Mapping[str, Any] = field(default_factory=dict)  # the parameters that a user would know
 
     @classmethod
@@ -78,7 +79,7 @@ class Flight(Ride):
 
     @property
     def sensors(self) -> list[SimulatedSensor]:
-        return [sensor for sensor in (self.imu, self.lidar, self.beams) if sensor is not None]
+        return [sensor for sensor in (self.imu, self.lidar, self.beams, *self.aids) if sensor is not None]
 
     @property
     def mounts(self) -> list[StaticTransform]:
