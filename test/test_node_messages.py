@@ -25,6 +25,7 @@ from trn_nav.records import (
     BulkVelocity,
     Inflation,
     NavState,
+    Origin,
     Prediction,
     PredictionRequest,
     Restart,
@@ -63,6 +64,7 @@ def records():
         LaserRequest(*dataclasses.astuple(last[PredictionRequest])),
         LaserPrediction(*(getattr(last[Prediction], field.name) for field in dataclasses.fields(Prediction))),
         Restart(0, 5, "{}"),
+        Origin(0, 48.1, -11.2, 503.0),
         Inflation(0, "points", 0.5, 0.01, 2.0),
     )
     return last | {type(record): record for record in made_up}
@@ -75,7 +77,8 @@ def test_every_record_survives_the_wire(records, kind, stamp):
     converter = Converter(kind, message, "odom")
     got = converter.to_record(deserialize_message(serialize_message(converter.to_message(sent)), message))
     names = [field.name for field in dataclasses.fields(kind)]
-    assert {name.replace("header", "stamp") for name in message.get_fields_and_field_types()} <= set(names)
+    if message.__module__.startswith("trn_nav"):
+        assert {key.replace("header", "stamp") for key in message.get_fields_and_field_types()} <= set(names)
     for name in names:
         before, after = getattr(sent, name), getattr(got, name)
         if isinstance(before, Pose):

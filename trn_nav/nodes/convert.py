@@ -26,6 +26,7 @@ from trn_nav.records import SECOND, StaticTransform
 
 Writer = Callable[[Any, str, Any], None]  # (message, field name, value)
 Reader = Callable[[Any], Any]
+_STANDARD_NAMES = {("NavSatFix", "height"): "altitude"}  # where a standard message has its own word
 
 
 def write_time(time: Time, stamp: int) -> None:
@@ -132,13 +133,14 @@ class Converter:
             names.remove("stamp")
         if self._own_frame:
             names.remove("frame")
-        if missing := [name for name in names if not hasattr(self._message, name)]:
+        keys = {name: _STANDARD_NAMES.get((message_type.__name__, name), name) for name in names}
+        if missing := [key for key in keys.values() if not hasattr(self._message, key)]:
             raise InputError(
                 f"The message {message_type.__name__} was built without {', '.join(missing)}, which the "
                 f"record {record_type.__name__} has. Give both the same fields, and if that changes the "
                 "message, build again with `make` or `colcon build`."
             )
-        self._fields = [(name, *_codec(message_type, name)) for name in names]
+        self._fields = [(name, key, *_codec(message_type, key)) for name, key in keys.items()]
 
     def to_message(self, record: Any) -> Any:
         """The message is filled in again by the next call: making one costs more than publishing it."""
@@ -147,12 +149,12 @@ class Converter:
             write_time(message.header.stamp, record.stamp)
         if self._own_frame:
             message.header.frame_id = record.frame
-        for name, write, _ in self._fields:
-            write(message, name, getattr(record, name))
+        for name, key, write, _ in self._fields:
+            write(message, key, getattr(record, name))
         return message
 
     def to_record(self, message: Any) -> Any:
-        values = {name: read(getattr(message, name)) for name, _, read in self._fields}
+        values = {name: read(getattr(message, key)) for name, key, _, read in self._fields}
         if self._has_header:
             values["stamp"] = read_time(message.header.stamp)
         if self._own_frame:

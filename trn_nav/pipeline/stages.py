@@ -3,7 +3,16 @@
 from trn_nav.backend.stage import PoseGraphStage
 from trn_nav.config.schema import Config
 from trn_nav.estimators import mekf, planar, variational
-from trn_nav.records import Inflation, Keyframe, MapCorrection, NavState, RegisteredScan, Restart, Update
+from trn_nav.records import (
+    Inflation,
+    Keyframe,
+    MapCorrection,
+    NavState,
+    Origin,
+    RegisteredScan,
+    Restart,
+    Update,
+)
 from trn_nav.sensors import registry
 from trn_nav.sensors.contract import Channel, StageSpec
 
@@ -26,6 +35,7 @@ CHANNELS = registry.CHANNELS | {
         Channel(Update, "trn_nav/update", "trn_nav/msg/Update", 2000),
         Channel(Inflation, "trn_nav/inflation", "trn_nav/msg/Inflation", 1000),
         Channel(Keyframe, "trn_nav/keyframe", "trn_nav/msg/Keyframe", 1000, latched=True),
+        Channel(Origin, "trn_nav/origin", "sensor_msgs/msg/NavSatFix", 1, latched=True),
     )
 }
 

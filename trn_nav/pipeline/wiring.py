@@ -13,6 +13,7 @@ from trn_nav.records import (
     Keyframe,
     MapCorrection,
     NavState,
+    Origin,
     RegisteredScan,
     Registration,
     Restart,
@@ -21,7 +22,7 @@ from trn_nav.records import (
 from trn_nav.sensors.registry import INPUTS
 from trn_nav.tally import Tally
 
-OUTPUTS = frozenset((NavState, Keyframe, Update, Inflation, RegisteredScan, Registration))
+OUTPUTS = frozenset((NavState, Keyframe, Update, Inflation, Origin, RegisteredScan, Registration))
 _INPUTS = {each.record: each for each in INPUTS.values()}
 
 

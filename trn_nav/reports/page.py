@@ -15,7 +15,7 @@ from trn_nav.reports.layout import document, grid, parameter_section, section, t
 from trn_nav.reports.map_view import map_views
 from trn_nav.reports.plots import Plots
 from trn_nav.reports.scoring import Comparison
-from trn_nav.reports.wording import alarm_lines, calibrated, is_level, model_remark, reasons
+from trn_nav.reports.wording import alarm_lines, calibrated, is_level, model_remark, origin_words, reasons
 from trn_nav.tally import passed_on
 from trn_nav.text import figure
 
@@ -38,6 +38,9 @@ def render_page(summary: Summary, history: RunHistory, comparison: Comparison | 
     body = [
         _headline(summary),
         _path(history, scene, model_remark(summary["parameters"])),
+        section("Origin", f"The world is east, north and up from {origin_words(summary['origin'])}.", "")
+        if summary["origin"]
+        else "",
         _correction(summary, history.runs[-1], scene.correction) if scene.correction else "",
         _errors(summary["errors"], plots.errors(comparison), is_level(summary["parameters"]))
         if comparison

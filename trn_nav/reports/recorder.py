@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import json
-import shutil
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from dataclasses import asdict
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -28,6 +28,7 @@ from trn_nav.records import (
     Keyframe,
     MapCorrection,
     NavState,
+    Origin,
     RegisteredScan,
     Registration,
     Restart,
@@ -37,17 +38,17 @@ from trn_nav.records import (
 from trn_nav.reports.blind import BlindDirections
 from trn_nav.reports.folder import ResultFolder, signatures, writing
 from trn_nav.reports.graph_files import GRAPH_FILES, read_correction, write_graph_files
-from trn_nav.reports.history import STATE_COLUMNS, TIME, TUM_POSE, Spool, state_row, tum_time
+from trn_nav.reports.history import TIME, Spool
 from trn_nav.reports.output_bag import OUTPUT_BAG, OutputBag
 from trn_nav.reports.page import Scene, render_page
 from trn_nav.reports.scoring import compare_runs
+from trn_nav.reports.state_files import StateFiles
 from trn_nav.reports.summary import summarise
 from trn_nav.reports.wording import input_lines, is_level
 from trn_nav.tally import Tally
 
 FILES = ("trajectory.tum", "states.csv", "map.ply", "report.html", "summary.json")  # of every result
 OPTIONAL_FILES = (*GRAPH_FILES, OUTPUT_BAG)
-_REST = ",".join(["%.6f"] * 3 + ["%.6g"] * 15)
 _BETWEEN_RUNS = SECOND // 20
 Explain = Callable[
     [float], list[dict[str, str]]
@@ -66,7 +67,6 @@ class Recorder:
         self._lost = 0
         self._order, self._blind = InStep(), BlindDirections()
         self._shift = 0  # from this run's clock to one that never jumps
-        self._run_begins = 0  # in the trajectory's file
         inputs = [*named_files(config), *(find_parts(bag.path) if bag else ())]
         with writing(self._out), ExitStack() as stack:
             in_bag = mcap and bag and self._out.is_dir() and self._out.samefile(bag.path)
@@ -76,8 +76,7 @@ class Recorder:
             self._folder = ResultFolder(self._out, files, inputs, () if mcap else (OUTPUT_BAG,))
             stack.callback(self._folder.clean_up)
             draft = self._folder.draft
-            self._tum, self._csv = (stack.enter_context((draft / name).open("w")) for name in FILES[:2])
-            self._csv.write(STATE_COLUMNS + "\n")
+            self._states = stack.enter_context(StateFiles(draft / FILES[1], draft / FILES[0], config.site))
             self._spool, self._map = Spool(draft), ThinnedMap()
             self._bag = stack.enter_context(OutputBag(draft, config, self._map)) if mcap else None
             self._stack = stack.pop_all()
@@ -113,10 +112,7 @@ class Recorder:
     def copy_last_run(self, name: str) -> Path:
         """Write to the draft the part of the trajectory that the pose graph knows, for it to correct."""
         with writing(self._out):
-            self._tum.flush()
-            with (self.draft / FILES[0]).open("rb") as whole, (self.draft / name).open("wb") as part:
-                whole.seek(self._run_begins)
-                shutil.copyfileobj(whole, part)
+            self._states.copy_last_run(self.draft / name)
         return self.draft / name
 
     def finish(
@@ -140,13 +136,13 @@ class Recorder:
             wall = perf_counter() - self._started
             if graph is not None and len(graph.graph.chain):
                 write_graph_files(graph, draft, self.copy_last_run("last_run"))
-            self._tum.close()
-            self._csv.close()
+            self._states.finish()
             scene = Scene(self._map.points(), of_last, read_correction(draft, graph))
             write_ply(draft / "map.ply", scene.points)
             if self._bag:
                 self._bag.finish(scene.correction, graph)
             findings = {
+                "origin": asdict(site) if (site := self._states.site) else None,
                 "errors": comparison.scores() if comparison else None,
                 "blind_directions": self._blind.shares(),
                 "pose_graph": scene.correction.scores(history.runs[-1]) if scene.correction else None,
@@ -165,16 +161,20 @@ class Recorder:
         for record in records:
             match record:
                 case NavState():
-                    self._add_state(record)
+                    self._spool.add_state(self._states.add(record))
+                case Origin():
+                    self._states.tie(record)
                 case Update():
                     self._spool.add_update(record)
                 case Inflation():
                     self._spool.add_inflation(record)
                 case Keyframe():
                     self._spool.add_keyframe(record)
+                    if record.index == 0:
+                        self._states.begin_world(record.stamp)
                 case Restart():
                     self._shift += record.until + _BETWEEN_RUNS - record.stamp
-                    self._run_begins = self._tum.tell()
+                    self._states.begin_run()
                     self._spool.begin_run(self._shift)
                     self._map.clear()
                 case RegisteredScan():
@@ -185,14 +185,6 @@ class Recorder:
                     self._spool.add_blindness(record.stamp, shares)
             if self._bag:
                 self._bag.add(record, self._shift)
-
-    def _add_state(self, state: NavState) -> None:
-        row = state_row(state)
-        values = tuple(row.tolist())
-        line = f"{tum_time(state.stamp)} {TUM_POSE % values[1:8]}"
-        self._tum.write(line + "\n")
-        self._csv.write(f"{line.replace(' ', ',')},{_REST % values[8:]}\n")
-        self._spool.add_state(row)
 
 
 def _finite(state: NavState) -> bool:

@@ -18,7 +18,7 @@ FORMAT_VERSION = 1
 def summarise(
     source: str, config: Config, tally: Tally, history: RunHistory, findings: dict[str, Any], wall: float
 ) -> dict[str, Any]:
-    """`findings` are the fields that judge the run: `errors`, `blind_directions` and `pose_graph`."""
+    """`findings` are the fields `origin`, `errors`, `blind_directions` and `pose_graph`."""
     states = history.states
     steps = (np.diff(run.states[:, col.POSITION], axis=0) for run in history.runs)
     return {

@@ -64,6 +64,12 @@ def calibrated(summary: dict[str, Any]) -> list[list[str]]:
     return [[key, spelt(one["value"]), spelt(one["sigma"])] for key, one in found.items()]
 
 
+def origin_words(origin: dict[str, Any]) -> str:
+    """Of the `origin` in a summary."""
+    place = "latitude {latitude:.8f}, longitude {longitude:.8f}, height {height:.3f} m".format(**origin)
+    return place if origin["planet"] == "earth" else f"{place}, planet {origin['planet']}"
+
+
 def closing_lines(summary: dict[str, Any], out: str | Path) -> list[str]:
     """What the terminal shows at the end of a run."""
     path, errors, timings = summary["trajectory"], summary["errors"], summary["timings"]
@@ -76,6 +82,8 @@ def closing_lines(summary: dict[str, Any], out: str | Path) -> list[str]:
         *input_lines(summary["inputs"]),
         f"path: {figure(path['length'])} m in {figure(path['duration'])} s, {sure}{pace}",
     ]
+    if origin := summary.get("origin"):
+        lines.append(f"origin: {origin_words(origin)}")
     if errors:
         start = "the given start" if errors["frame"] == "given" else "the first state"
         lines += [

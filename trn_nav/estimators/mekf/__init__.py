@@ -4,7 +4,7 @@ from trn_nav.estimators.mekf.navigator import Navigator
 from trn_nav.estimators.mekf.rendezvous import InOrbit
 from trn_nav.estimators.variational.integrator import warm_up
 from trn_nav.parameters import Parameters
-from trn_nav.records import Inflation, Keyframe, NavState, Update
+from trn_nav.records import Inflation, Keyframe, NavState, Origin, Update
 from trn_nav.sensors.contract import estimator_spec
 from trn_nav.sensors.registry import MODELS
 from trn_nav.tally import Tally
@@ -18,4 +18,4 @@ def _build(config: Parameters, tally: Tally) -> Navigator:
     return Navigator(config.changed("world", gravity=0.0), tally, InOrbit(config, tally))
 
 
-STAGE = estimator_spec("mekf", _build, (*_ANSWERS, NavState, Keyframe, Update, Inflation), warm_up)
+STAGE = estimator_spec("mekf", _build, (*_ANSWERS, NavState, Keyframe, Update, Inflation, Origin), warm_up)
