@@ -12,6 +12,7 @@ from trn_nav.config.loading import load_config
 from trn_nav.geometry.pose import Pose
 from trn_nav.pipeline.wiring import Pipeline
 from trn_nav.records import AbsoluteFix, Altitude, LaserScan, MapCorrection, NavState, OdometryPose, Update
+from trn_nav.sensors.instances import kind_of
 from trn_nav.sensors.registry import INPUTS
 
 NOWHERE = Pose(np.eye(3), np.full(3, np.nan))
@@ -19,7 +20,8 @@ SPOILT = {Altitude: {"range": np.nan}, OdometryPose: {"pose": NOWHERE}, Absolute
 
 
 def test_each_input_has_its_record_in_the_public_module():
-    assert all(getattr(records, each.record.__name__) is each.record for each in INPUTS.values())
+    kinds = {kind_of(each.record) for each in INPUTS.values()}
+    assert all(getattr(records, kind.__name__) is kind for kind in kinds)
 
 
 @pytest.mark.parametrize("spoilt", [False, True])

@@ -49,7 +49,7 @@ class BagSource:
             job, name = "reading", self._names.get(raw.topic.name)
             if (msg := read_message(bag, raw, name and INPUTS[name].source, tally)) is None:
                 continue
-            if name == "points":
+            if name and INPUTS[name].counter:
                 read = perf_counter()
                 seconds[job] += read - start
                 job, start = "decoding", read

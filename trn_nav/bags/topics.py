@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from trn_nav.bags.reader import Bag, Topic
 from trn_nav.config.schema import Config
 from trn_nav.errors import InputError
+from trn_nav.sensors.instances import NUMBERS
 from trn_nav.sensors.odometry import ODOMETRY
 from trn_nav.sensors.registry import INPUTS
 
@@ -25,7 +26,7 @@ def find_inputs(bag: Bag, config: Config) -> Inputs:
     for name, spec in INPUTS.items():
         sought = spec.sought(config, sensors) if spec.sought else spec.default
         if spec.enabled(config) and (
-            getattr(config.topics, name) is not None or (sought and topics_of(bag, spec.msgtypes))
+            getattr(config.topics, name) is not None or (sought and _unclaimed(bag, name, config))
         ):
             sensors[name] = _choose(bag, name, config)
     for spec in reversed(INPUTS.values()):  # A later one may choose another estimator than the first would.
@@ -37,7 +38,8 @@ def find_inputs(bag: Bag, config: Config) -> Inputs:
         _choose(bag, "points", config)
     truth = topics_of(bag, (ODOMETRY,), "ground_truth")
     if truth and truth[0] in sensors.values():
-        raise InputError("/ground_truth only scores a run, and is never fused. Name another topics.odometry.")
+        name = next(name for name, topic in sensors.items() if topic == truth[0])
+        raise InputError(f"/ground_truth only scores a run, and is never fused. Name another topics.{name}.")
     return Inputs(sensors, truth[0] if truth else None, config)
 
 
@@ -47,16 +49,24 @@ def topics_of(bag: Bag, msgtypes: Collection[str], name: str | None = None) -> l
     return [topic for topic in found if name is None or topic.name.strip("/") == name.strip("/")]
 
 
+def _unclaimed(bag: Bag, sensor: str, config: Config) -> list[Topic]:
+    """The topics of this sensor's types, but for those of further sensors of its kind."""
+    named = {(getattr(config.topics, f"{sensor}_{n}", None) or "").strip("/") for n in NUMBERS}
+    return [topic for topic in topics_of(bag, INPUTS[sensor].msgtypes) if topic.name.strip("/") not in named]
+
+
 def _choose(bag: Bag, sensor: str, config: Config) -> Topic:
     """The one topic of this sensor, or else an error that says what the bag holds."""
     msgtypes, kind, key = INPUTS[sensor].msgtypes, _WORDS.get(sensor, sensor), f"topics.{sensor}"
     name = getattr(config.topics, sensor)
-    found = topics_of(bag, msgtypes, name)
+    found = _unclaimed(bag, sensor, config) if name is None else topics_of(bag, msgtypes, name)
     if len(found) == 1:
         return found[0]
     if found:
+        second = f", and to fuse a second add --set {key}_2={found[1].name}" * (f"{sensor}_2" in INPUTS)
         raise InputError(
             f"{bag.path} has several {kind} topics. Choose one, as in --set {key}={found[0].name}"
+            + second
             + _listing(found)
         )
     where = "" if name is None else f" on {name}, which {key} names"

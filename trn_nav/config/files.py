@@ -9,7 +9,7 @@ from typing import Any
 
 import yaml
 
-from trn_nav.config.schema import KEYS, SECTIONS, value_schema
+from trn_nav.config.schema import ALL_KEYS, ALL_SECTIONS, value_schema
 from trn_nav.errors import InputError
 from trn_nav.sensors.registry import FRONTENDS, INPUTS
 from trn_nav.text import read_text
@@ -79,7 +79,7 @@ def parse_yaml(text: str, origin: str) -> Any:
 
 def typed(key: str, value: Any) -> Any:
     """A name stays as it was spelt. For any other key, text becomes the number or the flag that it spells."""
-    if key not in KEYS or value_schema(key).get("type") == "string":
+    if key not in ALL_KEYS or value_schema(key).get("type") == "string":
         return value
     return [_scalar(item) for item in value] if isinstance(value, list) else _scalar(value)
 
@@ -124,7 +124,7 @@ def read_parameters(path: Path) -> dict[str, Any]:
     for pairs in (*blocks, plain):
         for key, text in pairs:
             value = typed(key, text)
-            if key in values and key in KEYS and _shallow(values[key]) != _shallow(value):
+            if key in values and key in ALL_KEYS and _shallow(values[key]) != _shallow(value):
                 raise InputError(f"{path} gives {key} two different values. Keep one.")
             values[key] = value
     if _scalar(values.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
@@ -144,7 +144,7 @@ def _like_block(key: Any) -> bool:
 
 
 def _holds_nodes(key: Any, value: Any, depth: int, seen: set[int]) -> bool:
-    if _like_block(key) or str(key).startswith("/") or (key in NODES and key not in SECTIONS):
+    if _like_block(key) or str(key).startswith("/") or (key in NODES and key not in ALL_SECTIONS):
         return True
     if not isinstance(value, dict) or not depth or id(value) in seen or key in ROS_OWN:
         return False
@@ -173,17 +173,19 @@ def _node_blocks(tree: dict[Any, Any], name: str, path: Path, seen: set[int]) ->
 
 def _meant_for_us(name: str, pairs: Pairs) -> bool:
     """A robot's file also holds its drivers' parameters, and a few of their keys may look like ours."""
-    alike = [key for key, _ in pairs if difflib.get_close_matches(key, (*KEYS, "config"), n=1, cutoff=0.85)]
+    alike = [
+        key for key, _ in pairs if difflib.get_close_matches(key, (*ALL_KEYS, "config"), n=1, cutoff=0.85)
+    ]
     node = name.rpartition("/")[2]
     if node in NODES or (alike and node in ("", "*", "**")):
         return True
-    return 2 * sum("." in key or key in KEYS for key in alike) >= len(pairs)
+    return 2 * sum("." in key or key in ALL_KEYS for key in alike) >= len(pairs)
 
 
 def _dotted(tree: dict[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for name, value in tree.items():
         key = f"{prefix}{name}"
-        if isinstance(value, dict) and value and key not in KEYS and (key in SECTIONS or not prefix):
+        if isinstance(value, dict) and value and key not in ALL_KEYS and (key in ALL_SECTIONS or not prefix):
             yield from _dotted(value, f"{key}.")
-        elif not (key in SECTIONS and value in (None, {})):
+        elif not (key in ALL_SECTIONS and value in (None, {})):
             yield key, value

@@ -1,7 +1,7 @@
 """From files, presets, flags and dotted keys to a checked Config, and back."""
 
 import reprlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 from os.path import exists, expanduser
 from pathlib import Path
@@ -11,8 +11,9 @@ from pydantic import ValidationError
 
 from trn_nav.config.files import parse_yaml, read_parameters, typed
 from trn_nav.config.resources import presets
-from trn_nav.config.schema import KEYS, Config, allowed, is_path, similar_keys, value_schema
+from trn_nav.config.schema import ALL_KEYS, KEYS, Config, allowed, is_path, similar_keys, value_schema
 from trn_nav.errors import InputError
+from trn_nav.sensors.registry import INSTANCES
 
 _BRIEF = reprlib.Repr()
 _BRIEF.maxlevel, _BRIEF.maxlist, _BRIEF.maxstring = 2, 10, 80
@@ -46,8 +47,18 @@ def config_from_flat(values: Mapping[str, Any]) -> Config:
 
 
 def flatten(config: Config) -> dict[str, Any]:
-    """Every value by dotted key. Vectors are lists, and what is unset is None."""
-    values = {key: reduce(getattr, key.split("."), config) for key in KEYS}
+    """Every value by dotted key, with those of each further sensor that has any setting.
+
+    Vectors are lists, and what is unset is None.
+    """
+
+    def read(source: Config, keys: Iterable[str]) -> dict[str, Any]:
+        return {key: reduce(getattr, key.split("."), source) for key in keys}
+
+    values, defaults = read(config, KEYS), Config()
+    for keys in (instance.keys.values() for instance in INSTANCES):
+        if (own := read(config, keys)) != read(defaults, keys):
+            values |= own
     return {key: list(value) if isinstance(value, tuple) else value for key, value in values.items()}
 
 
@@ -94,9 +105,9 @@ def _parse_override(text: str) -> tuple[str, Any]:
 
 
 def _check_key(key: str) -> None:
-    if key in KEYS:
+    if key in ALL_KEYS:
         return
-    inside = [known for known in KEYS if known.startswith(f"{key}.")]
+    inside = [known for known in ALL_KEYS if known.startswith(f"{key}.")]
     if guesses := inside or similar_keys(key):
         raise InputError(f"Unknown parameter '{key}'. Did you mean {' or '.join(guesses)}?")
     raise InputError(f"Unknown parameter '{key}'. docs/parameters.md lists them all.")

@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field, create_model, model_validator
 from pydantic.fields import FieldInfo
 
 from trn_nav.parameters import Mount, Parameters, Section
-from trn_nav.sensors.registry import EXTRINSICS, GROUPS, INPUTS
+from trn_nav.sensors.registry import EXTRINSICS, GROUPS, INPUTS, INSTANCES
 
 
 def _group(name: str, kind: Any, meanings: Mapping[str, str]) -> Any:
@@ -34,6 +34,24 @@ class Config(_WithSensors):
             raise ValueError("drag.enabled and rendezvous.altitude need an IMU, and imu.enabled is false")
         return self
 
+    @model_validator(mode="after")
+    def _reads_each_topic_once(self) -> "Config":
+        """Two sensors of one kind on one topic would count every measurement twice."""
+        keys: dict[tuple[str, str], str] = {}
+        for instance in INSTANCES:
+            for first in instance.sensor.inputs:
+                if not (topic := getattr(self.topics, name := instance.name(first.name))):
+                    continue
+                if not (firsts := getattr(self.topics, first.name) or first.default):
+                    raise ValueError(f"topics.{name} is for a further sensor. Set topics.{first.name} first")
+                keys[first.name, firsts.strip("/")] = first.name
+                if (other := keys.setdefault((first.name, topic.strip("/")), name)) != name:
+                    raise ValueError(
+                        f"topics.{other} and topics.{name} are both {topic}, which would be fused twice. "
+                        "Give each sensor its own topic"
+                    )
+        return self
+
 
 def _walk(model: type[BaseModel], prefix: str) -> Iterator[tuple[str, FieldInfo]]:
     for name, field in model.model_fields.items():
@@ -43,14 +61,17 @@ def _walk(model: type[BaseModel], prefix: str) -> Iterator[tuple[str, FieldInfo]
             yield prefix + name, field
 
 
-KEYS = dict(_walk(Config, ""))
-SECTIONS = {key.rpartition(".")[0] for key in KEYS} - {""}
+# A further sensor's keys, such as odometry_2.wheeled, each with the first's that it repeats.
+REPEATS = {key: first for instance in INSTANCES for first, key in instance.keys.items()}
+ALL_KEYS = dict(_walk(Config, ""))
+KEYS = {key: field for key, field in ALL_KEYS.items() if key not in REPEATS}
+SECTIONS, ALL_SECTIONS = ({key.rpartition(".")[0] for key in keys} - {""} for keys in (KEYS, ALL_KEYS))
 
 
 def similar_keys(key: str) -> list[str]:
     """The keys that a misspelt or misplaced one may stand for."""
     key = key.lower()
-    close = difflib.get_close_matches(key, KEYS, n=1, cutoff=0.75)
+    close = difflib.get_close_matches(key, ALL_KEYS if any(map(str.isdigit, key)) else KEYS, n=1, cutoff=0.75)
     return close or [known for known in KEYS if known.rpartition(".")[2] == key.rpartition(".")[2]]
 
 
@@ -70,7 +91,7 @@ def value_schema(key: str) -> dict[str, Any]:
 
 
 def is_path(key: str) -> bool:
-    return key in KEYS and value_schema(key).get("format") == "path"
+    return key in ALL_KEYS and value_schema(key).get("format") == "path"
 
 
 def allowed(key: str) -> str:

@@ -8,7 +8,7 @@ import yaml
 
 from trn_nav.config.files import FORMAT_VERSION
 from trn_nav.config.loading import config_from_flat, flatten
-from trn_nav.config.schema import Config
+from trn_nav.config.schema import REPEATS, Config
 
 Level = Literal["ok", "unknown", "set", "check"]
 _WIDTH, _INDENT = 108, 18
@@ -54,7 +54,7 @@ class Diagnosis:
 
 def _changes(config: Config) -> dict[str, Any]:
     defaults = flatten(Config())
-    return {key: value for key, value in flatten(config).items() if value != defaults[key]}
+    return {key: value for key, value in flatten(config).items() if value != defaults[REPEATS.get(key, key)]}
 
 
 def _spell(value: Any) -> str:

@@ -82,7 +82,8 @@ class CloudIntake:
         )
         self._costs = deque([0.0] * _TIMED, maxlen=_TIMED)  # seconds
         self._pass_over = node.links.counted(sensor_topic(sensor, config), self._skip)
-        if config.clock.points == "arrival" and config.imu.enabled:
+        clock = config.clock if sensor.number == 1 else getattr(config, f"clock_{sensor.number}")
+        if clock.points == "arrival" and config.imu.enabled:
             imu = INPUTS["imu"]
             SensorSubscription(node, imu.msgtypes, sensor_topic(imu, config), imu.depth, self._take_stamp)
 

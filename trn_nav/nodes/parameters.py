@@ -9,7 +9,7 @@ from rclpy.node import Node
 
 from trn_nav.config.files import outside_schema
 from trn_nav.config.loading import flatten, load_config
-from trn_nav.config.schema import KEYS, Config, value_schema
+from trn_nav.config.schema import ALL_KEYS, Config, value_schema
 from trn_nav.errors import InputError
 from trn_nav.nodes.environment import TEMPORARY
 
@@ -46,6 +46,6 @@ class ConfiguredNode(Node):
 
 def _override(key: str, value: Any) -> str:
     """As it would follow --set, so that both are read and refused alike. ROS passes `null` on as text."""
-    if isinstance(value, bool | float) and key in KEYS and value_schema(key).get("type") == "string":
+    if isinstance(value, bool | float) and key in ALL_KEYS and value_schema(key).get("type") == "string":
         raise InputError(f"ROS read the value of {key} as {value}, and it must be a name. Put it in quotes.")
     return f"{key}={value if isinstance(value, str) else json.dumps(value, default=list)}"

@@ -55,7 +55,9 @@ class StageNode(MonitoredNode):
         self.viewpoint = Viewpoint.of_world(config)
         if RegisteredScan in spec.gives:
             self.show(ScanPicture())
-            self.show(MapPicture(ThinnedMap(MOST_MAP_POINTS)), period=2.0)
+            own_map = MapPicture(ThinnedMap(MOST_MAP_POINTS))
+            own_map.name += f"_{spec.number}" * (spec.number > 1)
+            self.show(own_map, period=2.0)
         if NavState in spec.gives:
             self.outlets[NavState].append(lambda state: self.viewpoint.follow(state.odom))
         elif RegisteredScan in spec.gives:

@@ -24,6 +24,7 @@ from trn_nav.records import (
     StaticTransform,
 )
 from trn_nav.sensors.contract import Estimator, StageSpec
+from trn_nav.sensors.instances import kind_of
 from trn_nav.sensors.registry import MODELS
 from trn_nav.tally import Tally
 
@@ -117,7 +118,7 @@ class _Stream:
         self._held.append(record)
         waited = record.stamp - self._held[0].stamp >= _OWN_CLOCK or len(self._held) == _MOST_HELD
         behind = self._last and record.stamp < min(self._last) - JUMP
-        if behind and not waited and not isinstance(record, _AWAITED):
+        if behind and not waited and not issubclass(kind_of(type(record)), _AWAITED):
             return []
         self._last = [*self._last[-1:], record.stamp]
         return self.release()

@@ -11,10 +11,11 @@ from trn_nav.config.resources import presets
 from trn_nav.config.schema import Config
 from trn_nav.estimators.needs import NEEDS, NOT_THE_MEKFS, OF_NO_SENSOR, READ_BY, READ_FOR_MARKERS
 from trn_nav.sensors.contract import Sensor
-from trn_nav.sensors.registry import GROUPS, INPUTS, SENSORS
+from trn_nav.sensors.registry import GROUPS, INPUTS, INSTANCES, SENSORS
 from trn_nav.tally import Tally
 
 _KEY = "unused "  # and then the group
+_FURTHER = {key: (instance, first) for instance in INSTANCES for first, key in instance.keys.items()}
 
 Reason = tuple[str, str]  # the cause and the cure
 
@@ -42,7 +43,9 @@ def unused_settings(config: Config, inputs: Collection[str] | None = None) -> di
 
 
 def _unused(config: Config, inputs: Collection[str] | None) -> dict[str, Reason]:
-    present = {name for name in (INPUTS if inputs is None else inputs) if INPUTS[name].enabled(config)}
+    if inputs is None:
+        inputs = [name for name, each in INPUTS.items() if each.number == 1 or each.topic(config)]
+    present = {name for name in inputs if INPUTS[name].enabled(config)}
     return {key: reason for key in config.changes() if (reason := why_unused(key, config, present))}
 
 
@@ -65,8 +68,23 @@ def why_unused(key: str, config: Config, inputs: set[str]) -> Reason | None:
         cures = [f"{name}.enabled=true" for name in feeds if not INPUTS[name].enabled(config)]
         cure = f"Give it one, with {' and '.join([*cures, f'topics.{feeds[0]}'])}"
         return f"the run has no {' or '.join(feeds)} input", cure
+    if key in _FURTHER:
+        return _further_unused(key, config, inputs)
     unmet = (need for need in NEEDS if _among(key, need.keys) and not need.met(config, inputs))
     return _switched_off(key, config) or next(((need.cause, need.cure) for need in unmet), None)
+
+
+def _further_unused(key: str, config: Config, inputs: set[str]) -> Reason | None:
+    """A further sensor's setting needs a front end that runs, and what the first's would need."""
+    instance, first = _FURTHER[key]
+    own, stages = {each.name for each in instance.sensor.inputs}, instance.sensor.further
+    view = instance.config(config)
+    inputs = (inputs - own) | {name for name in own if instance.name(name) in inputs}
+    if reason := why_unused(first, view, inputs):
+        return instance.text(reason[0]), instance.text(reason[1])
+    if stages and not any(stage.enabled(view) for stage in stages):
+        return f"{instance.name(stages[0].name)} does not run", f"Make this {instance.sensor.name} the first"
+    return None
 
 
 def _feeds(key: str) -> list[str]:

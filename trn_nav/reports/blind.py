@@ -46,16 +46,16 @@ class BlindDirections:
     """Pairs each Registration with its RegisteredScan, which says how the map lies in the world."""
 
     def __init__(self) -> None:
-        self._waiting: dict[int, Registration | RegisteredScan] = {}
+        self._waiting: dict[tuple[int, str], Registration | RegisteredScan] = {}
         self._names: Counter[str] = Counter()
         self._scans = 0
 
     def add(self, record: Registration | RegisteredScan) -> Array | None:
         """The shares, once both have come. A map's first scan is fitted to nothing, and does not count."""
-        other = self._waiting.pop(record.stamp, record)
+        other = self._waiting.pop(key := (record.stamp, record.frame), record)
         fit, scan = (record, other) if isinstance(record, Registration) else (other, record)
         if not (isinstance(fit, Registration) and isinstance(scan, RegisteredScan)):
-            self._waiting[record.stamp] = record
+            self._waiting[key] = record
             if len(self._waiting) > 8:
                 del self._waiting[next(iter(self._waiting))]
             return None

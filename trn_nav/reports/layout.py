@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from trn_nav.config.loading import flatten
-from trn_nav.config.schema import Config
+from trn_nav.config.schema import REPEATS, Config
 from trn_nav.pipeline.monitor import Verdict
 
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
@@ -39,7 +39,11 @@ def tiles(values: dict[str, str]) -> str:
 
 def parameter_section(parameters: dict[str, Any]) -> str:
     defaults = flatten(Config())
-    rows = [[key, json.dumps(value)] for key, value in parameters.items() if value != defaults[key]]
+    rows = [
+        [key, json.dumps(value)]
+        for key, value in parameters.items()
+        if value != defaults[REPEATS.get(key, key)]
+    ]
     if not rows:
         return section("Parameters", "All are at their defaults.", "")
     return section("Parameters", "The others are at their defaults.", table(["Key", "Value"], rows))

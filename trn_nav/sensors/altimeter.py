@@ -131,4 +131,5 @@ SENSOR = Sensor(
         ),
     ),
     models=(Model(SOURCE, Altitude, "altimeter", fuse, ADVICE),),
+    states=(GROUND,),
 )

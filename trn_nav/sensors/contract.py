@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 from trn_nav.filter.state import Estimate
 from trn_nav.geometry import Array, Pose
 from trn_nav.parameters import Parameters, Section
-from trn_nav.records import NavState, Prediction, PredictionRequest
+from trn_nav.records import NavState, Prediction, PredictionRequest, StartHint
 from trn_nav.tally import Tally
 
 Condition = Callable[[Parameters], bool]
@@ -86,6 +86,7 @@ class StageSpec:
     clock: tuple[type, str] | None = None  # the record whose stamps are the run's clock, and its source
     urgent: bool = False  # whether it lies between an IMU message and its odometry
     predicted: bool = False  # whether it works from the filter's prediction, and so runs after the others
+    number: int = 1  # of its sensor, among those of its kind
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "job", self.job or self.name)
@@ -124,6 +125,7 @@ class Input:
     definition: str = ""  # the fields of a type that ROS itself lacks, as in its .msg file
     encode: Callable[[Any, Any], Any] | None = None  # a message from a record and a `bags.messages.Messages`
     warm_up: WarmUp | None = None
+    number: int = 1  # of its sensor, among those of its kind
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "source", self.source or self.name)
@@ -140,6 +142,7 @@ class Tracking(NamedTuple):
     # From a map's id and the extrinsic: T_map_node, and the Jacobian of the sensor's pose in that map.
     # None if the estimate holds no anchor in it.
     locate: Callable[[Estimate, int, Pose], tuple[Pose, Array] | None]
+    hint: type[StartHint] | None = None  # if the front end finds the start
 
 
 @dataclass(frozen=True, slots=True)
@@ -158,6 +161,7 @@ class Model:
     stands_for: str = ""  # the source whose place it takes in the health
     from_imu: Build | None = None  # a light stage in the MEKF, which makes the records from IMU samples
     tracking: Tracking | None = None
+    number: int = 1  # of its sensor, among those of its kind
 
 
 @dataclass(frozen=True, slots=True)
@@ -171,6 +175,11 @@ class Sensor:
     frontends: tuple[StageSpec, ...] = ()  # where it needs work before it is fused
     channels: tuple[Channel, ...] = ()  # for what those give
     models: tuple[Model, ...] = ()
+    # For several of its kind. Each has for itself the blocks and notes whose names begin with the sensor's
+    # name, a model's source or one of `states`. A sensor with front ends is single unless it has `further`.
+    states: tuple[str, ...] = ()
+    further: tuple[StageSpec, ...] = ()  # the front ends that each further one runs
+    number: int = 1
 
 
 def counting(source: str, decode: Callable[[Any], Any]) -> Decoder:

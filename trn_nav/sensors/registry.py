@@ -20,6 +20,8 @@ from trn_nav.sensors import (
     odometry,
 )
 from trn_nav.sensors.contract import Channel, Input, Model, Sensor, StageSpec
+from trn_nav.sensors.further import described
+from trn_nav.sensors.instances import NUMBERS, Instance, is_repeatable
 
 _HOMES = (imu, drag, lidar, doppler, landmarks, beams, odometry, altimeter, laser, known_map, fix)
 _ENTRY_POINTS = "trn_nav.sensors"
@@ -39,10 +41,12 @@ def _load(entry: EntryPoint) -> Sensor:
     return sensor
 
 
-SENSORS: tuple[Sensor, ...] = (
+_FIRSTS: tuple[Sensor, ...] = (
     *(home.SENSOR for home in _HOMES),
     *map(_load, sorted(entry_points(group=_ENTRY_POINTS), key=lambda entry: entry.name)),
 )
+INSTANCES = tuple(Instance(sensor, n) for sensor in _FIRSTS if is_repeatable(sensor) for n in NUMBERS)
+SENSORS = (*_FIRSTS, *map(described, INSTANCES))
 
 
 def _table(what: str, rows: Iterable[tuple[Sensor, Any, Any]], taken: Iterable[str] = ()) -> dict[Any, Any]:

@@ -15,6 +15,7 @@ from trn_nav.geometry.pose import Pose
 from trn_nav.parameters import Parameters
 from trn_nav.records import SECOND, Registration
 from trn_nav.sensors.contract import Model
+from trn_nav.sensors.instances import kind_of
 from trn_nav.sensors.lidar import scan_pose
 
 LEAD = SECOND // 10  # how long before the first IMU sample a scan's middle may lie
@@ -79,7 +80,9 @@ class Calibration:
     def stamp(self, model: Model, stamp: int) -> int:
         """On the IMU's clock. A scan under way at the first IMU sample is registered at that sample."""
         stamp += self.offset(model)
-        return self._first if model.record is Registration and 0 < self._first - stamp < LEAD else stamp
+        return (
+            self._first if kind_of(model.record) is Registration and 0 < self._first - stamp < LEAD else stamp
+        )
 
     def estimate_at(self, model: Model, stamp: int) -> Estimate:
         """At the instant that the sensor stamps so. This brings `shift` up to date."""

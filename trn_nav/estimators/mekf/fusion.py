@@ -13,6 +13,7 @@ from trn_nav.geometry.pose import Pose
 from trn_nav.parameters import Parameters
 from trn_nav.records import Keyframe, Registration, Update
 from trn_nav.sensors.contract import Model
+from trn_nav.sensors.instances import kind_of, stored_name
 from trn_nav.sensors.lidar import scan_pose
 
 _LARGEST_STEP = 0.1  # m: a larger correction moves the odom frame, and not the body in it
@@ -23,7 +24,7 @@ def fuse(
     model: Model, record: Any, mount: Pose, config: Parameters, sweep: float, before: Estimate
 ) -> tuple[Estimate, list[Any]]:
     """`sweep` is how many seconds a scan takes."""
-    registered = isinstance(record, Registration)
+    registered = kind_of(model.record) is Registration
     before, mount = with_extrinsic(before, model.extrinsic, mount, config)
     after, records = model.fuse(record, mount, config, before)
     if config.motion_model:
@@ -31,7 +32,8 @@ def fuse(
         after = adapted(before, after, rejected)
         if registered and record.inserted:
             seconds = sweep * float(record.share.trace()) / 6.0
-            after = with_skew(before, after, scan_pose.ANCHOR, seconds, record.information)
+            anchor = stored_name(scan_pose.ANCHOR, model.number)
+            after = with_skew(before, after, anchor, seconds, record.information)
     if registered:
         after = late_start(config, before, after)
     largest = _LARGEST_MODEL_STEP if config.motion_model else _LARGEST_STEP

@@ -14,16 +14,17 @@ from trn_nav.filter.state import Estimate
 from trn_nav.filter.world import world_from_node, world_pose
 from trn_nav.geometry.pose import Pose
 from trn_nav.parameters import Parameters
-from trn_nav.records import SECOND, Prediction, PredictionRequest, StartHint
+from trn_nav.records import SECOND, Prediction, PredictionRequest
 from trn_nav.sensors.contract import Tracking
 from trn_nav.sensors.extrinsics import Extrinsics
-from trn_nav.sensors.lidar import scan_pose
+from trn_nav.sensors.instances import plain
 from trn_nav.sensors.registry import MODELS
 from trn_nav.tally import Tally
 
 _KNOT_SPACING = SECOND // 200
 _MOST_KNOTS = 2000
 _CLIENTS = {model.tracking.request: (model, model.tracking) for model in MODELS.values() if model.tracking}
+_HINTS = {tracking.hint: model.source for model, tracking in _CLIENTS.values() if tracking.hint}
 
 # From a prediction, the estimate that it was made from and the extrinsic, to the one that is sent.
 Refine = Callable[[Prediction, Estimate, Pose], Prediction]
@@ -32,7 +33,7 @@ Refine = Callable[[Prediction, Estimate, Pose], Prediction]
 class PredictionServer:
     """Each front end has one request open at a time. It is answered once the IMU has covered the scan."""
 
-    takes = (*_CLIENTS, StartHint)
+    takes = (*_CLIENTS, *_HINTS)
 
     def __init__(
         self, config: Parameters, tally: Tally, extrinsics: Extrinsics, advice: Advice, refine: Refine | None
@@ -45,14 +46,15 @@ class PredictionServer:
 
     @property
     def registered(self) -> int:
-        """The stamp of the lidar's last word."""
-        return self.heard[scan_pose.SOURCE]
+        """The stamp of the last word of any lidar."""
+        return max(self.heard[source] for source in _HINTS.values())
 
-    def add(self, record: PredictionRequest | StartHint, run: Run | None) -> None:
-        if isinstance(record, StartHint):
-            self.heard[scan_pose.SOURCE] = record.stamp
+    def add(self, record: Any, run: Run | None) -> None:
+        """Take a request, or a hint at the start."""
+        if source := _HINTS.get(type(record)):
+            self.heard[source] = record.stamp
             if run is not None:
-                run.take_hint(record)
+                run.take_hint(plain(record))
         else:
             self._open[type(record)] = record
             self.sweeps[_CLIENTS[type(record)][0].source] = (record.end - record.start) * 1e-9

@@ -69,4 +69,5 @@ SENSOR = Sensor(
         ),
     ),
     models=(Model(model.SOURCE, Beams, "beams", model.fuse),),
+    states=("beam ",),
 )

@@ -1,6 +1,7 @@
 """The 3D lidar: its clouds, which other sensors read too, and their registration to a local map."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 from trn_nav.filter.update import OUTSIDE_GATE
@@ -98,6 +99,18 @@ def _registration(config: Parameters, tally: Tally) -> Stage:
     return (TargetScans if config.rendezvous.altitude else stage.ScanRegistration)(config, tally)
 
 
+def _maps(config: Parameters) -> bool:
+    return _registers(config) and not config.rendezvous.altitude
+
+
+_REGISTRATION = StageSpec(
+    "registration",
+    _registration,
+    (PredictionRequest, StartHint, Registration, RegisteredScan),
+    _registers,
+    stage.warm_up,
+    predicted=True,
+)
 SENSOR = Sensor(
     "lidar",
     parameters={
@@ -132,15 +145,17 @@ SENSOR = Sensor(
             job="clock",
             clock=(Scan, "points"),
         ),
-        StageSpec(
-            "registration",
-            _registration,
-            (PredictionRequest, StartHint, Registration, RegisteredScan),
-            _registers,
-            stage.warm_up,
-            predicted=True,
+        _REGISTRATION,
+    ),
+    further=(
+        replace(
+            _REGISTRATION,
+            # A known map takes every registered scan for the first lidar's.
+            build=lambda config, tally: stage.ScanRegistration(config, tally, shown=not config.map.path),
+            enabled=_maps,
         ),
     ),
+    states=(scan_pose.ANCHOR,),
     channels=(
         Channel(PredictionRequest, "trn_nav/internal/request", "trn_nav/msg/PredictionRequest"),
         Channel(Prediction, "trn_nav/internal/prediction", "trn_nav/msg/Prediction"),
@@ -155,8 +170,8 @@ SENSOR = Sensor(
             scan_pose.fuse,
             scan_pose.ADVICE,
             {OUTSIDE_GATE: _OFF_THE_MODEL},
-            expected=lambda config: _registers(config) and not config.rendezvous.altitude,
-            tracking=Tracking(PredictionRequest, Prediction, scan_pose.locate),
+            expected=_maps,
+            tracking=Tracking(PredictionRequest, Prediction, scan_pose.locate, StartHint),
         ),
     ),
 )

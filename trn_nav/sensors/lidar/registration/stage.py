@@ -36,7 +36,9 @@ _KEYFRAME_DISTANCE, _KEYFRAME_TURN = 0.2, math.radians(20.0)  # of the median ra
 class ScanRegistration(Stage):
     takes = (Scan, Prediction)
 
-    def __init__(self, config: Parameters, tally: Tally) -> None:
+    def __init__(self, config: Parameters, tally: Tally, shown: bool = True) -> None:
+        """Unless its scans are `shown`, it gives no RegisteredScan."""
+        self._shown = shown
         given, bulk = config.registration, config.bulk_velocity
         self._tally, self._has_gyro = tally, not config.motion_model
         self._doppler_sign = bulk.enabled * (1.0 if bulk.positive == "receding" else -1.0)  # 0 for unused
@@ -86,7 +88,7 @@ class ScanRegistration(Stage):
         self._queue.said = sweep.stamp
         if self._weigher.misses >= _MOST_MISSES:
             self._lose_map()
-        return records + self._request_prediction()
+        return (records if self._shown else records[:1]) + self._request_prediction()
 
     def finish(self) -> list[Any]:
         for sweep in self._intake.flush():
