@@ -17,8 +17,8 @@ from trn_nav.config.schema import KEYS, SECTIONS
 PACKAGE = Path(__file__).parents[1] / "trn_nav"
 LAYERS = [
     {"errors", "compiled", "tally"},
-    {"geometry", "parameters", "text"},
-    {"records"},
+    {"geometry", "text"},
+    {"parameters", "records"},
     {"filter", "maps"},
     {"sensors"},
     {"backend", "estimators", "config", "frontends"},

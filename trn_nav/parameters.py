@@ -144,6 +144,7 @@ class Filter(Section):
     gate: float = parameter(
         1e-5, "The chance that the chi-square gate rejects a good measurement.", ge=0, le=0.5
     )
+    smooth: bool = parameter(False, "Whether a replay also smooths the whole run, as with `--smooth`.")
 
 
 class CalibrationParameters(Section):

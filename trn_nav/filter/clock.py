@@ -5,8 +5,6 @@ estimate is carried to the instant that the sensor meant, along a straight line.
 offset's uncertainty, so that no model needs a Jacobian for the clock.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from trn_nav.compiled import kernel
@@ -91,15 +89,18 @@ def carried(
     state[3] = estimate.velocity
     P, at = np.ascontiguousarray(estimate.covariance), estimate.span(block).start
     motion, covariance = _carried(imu.stamps, imu.rows, middle, biases, state, gravity, P, at, sign)
+
+    def jacobian() -> Array:
+        whole = np.eye(estimate.size)
+        whole[:_MOVED, at] = motion
+        whole[POSITION] += sign * late * whole[VELOCITY]
+        return whole
+
     if not late:
-        return replace(estimate, covariance=covariance)
+        return estimate.stepped(covariance, jacobian)
     change = motion * late
     # The way is only as sure as the velocity. Left out, that would make a change of offset look like a tilt.
     covariance[POSITION] += sign * late * covariance[VELOCITY]
     covariance[:, POSITION] += sign * late * covariance[:, VELOCITY]
-    return replace(
-        estimate,
-        pose=estimate.pose.plus(change[:6]),
-        velocity=estimate.velocity + change[VELOCITY],
-        covariance=covariance,
-    )
+    pose, velocity = estimate.pose.plus(change[:6]), estimate.velocity + change[VELOCITY]
+    return estimate.stepped(covariance, jacobian, pose=pose, velocity=velocity)

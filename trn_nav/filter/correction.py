@@ -29,11 +29,12 @@ from trn_nav.filter.state import (
     Clone,
     Constants,
     Estimate,
-    Step,
-    symmetric,
+    Innovation,
 )
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array, exp, left_jacobian, skew
+
+_EXACT, _DEPENDENT = 1e-20, 1e-10  # a variance, and an eigenvalue of the correlations
 
 
 def correct(estimate: Estimate, error: Array) -> tuple[Estimate, Array]:
@@ -83,14 +84,15 @@ def correct(estimate: Estimate, error: Array) -> tuple[Estimate, Array]:
 
 def recentred(estimate: Estimate, error: Array) -> Estimate:
     """The estimate moved by an error vector, and no surer than it was."""
-    moved, jacobian = correct(estimate, error)
-    covariance = symmetric(jacobian @ estimate.covariance @ jacobian.T)
-    return replace(moved, covariance=covariance, steps=shifted(estimate, jacobian, error))
+    moved, jacobian = correct(with_guess(estimate, error), error)
+    return moved.transformed(jacobian)
 
 
-def shifted(estimate: Estimate, jacobian: Array, error: Array) -> tuple[Step, ...] | None:
-    """The estimate's steps, followed by the move for which `correct` gave this Jacobian."""
+def with_guess(estimate: Estimate, error: Array) -> Estimate:
+    """Tell the smoother that the mean is about to move with no measurement, so that the past follows it."""
     if estimate.steps is None:
-        return None
-    P = estimate.covariance
-    return (*estimate.steps, Step(P, jacobian, jacobian @ P @ jacobian.T, jacobian @ error))
+        return estimate
+    P, none = estimate.covariance, np.zeros((0, estimate.size))
+    scale = np.divide(1.0, np.sqrt(P.diagonal().clip(0.0)), np.zeros(len(P)), where=P.diagonal() > _EXACT)
+    pull = scale * np.linalg.lstsq(P * scale * scale[:, None], scale * error, rcond=_DEPENDENT)[0]
+    return replace(estimate, steps=(*estimate.steps, Innovation(pull, none, none.T)))

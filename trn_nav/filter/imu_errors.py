@@ -80,3 +80,8 @@ def advance(covariance: Array, at: int, seconds: float, wander: Array) -> None:
         for i in (bias, process):
             for j in (bias, process):
                 covariance[i, j] += wander[n // 3] ** 2 * (1.0 - kept * kept)
+
+
+def decay(transition: Array, at: int, seconds: float, wander: Array) -> None:
+    """The same decay in a whole transition matrix, in place."""
+    transition[at + _GAINS : at + _GAINS + 6] *= math.exp(-seconds / wander[2])

@@ -6,7 +6,7 @@ that measurements have lately made (covariance matching). So a car and a hand-he
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -74,7 +74,7 @@ def with_skew(before: Estimate, after: Estimate, anchor: str, seconds: float, in
     jacobian[after.span(anchor)] = lever_jacobian(clone.pose.p - after.pose.p)
     linear, angular = _squared_changes(before, after) * seconds**2
     variances = np.repeat([linear + _LEAK**2 * angular * by_turn / by_place, angular], 3)
-    return replace(after, covariance=after.covariance + jacobian * variances @ jacobian.T)
+    return after.inflated(slice(None), jacobian * variances @ jacobian.T)
 
 
 def adapted(before: Estimate, after: Estimate, rejected: bool) -> Estimate:

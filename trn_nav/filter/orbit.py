@@ -93,11 +93,11 @@ class OrbitPropagator(Propagator):
     def propagate(self, estimate: Estimate, stamp: int) -> Estimate:
         """The errors are carried in a frame about the centre that turns exactly as it is estimated to."""
         there = np.eye(estimate.size) - _shear(estimate, 0.0)
-        moved = super().propagate(replace(estimate, covariance=there @ estimate.covariance @ there.T), stamp)
+        moved = super().propagate(estimate.transformed(there), stamp)
         back = np.eye(estimate.size) + _shear(moved, (stamp - estimate.stamp) / SECOND)
         # Whatever sits at a lever arm swings at the rate relative to the world: eq. 5.
         gyro = moved.gyro - self.orbit_of(estimate).rate @ moved.pose.R
-        return replace(moved, covariance=back @ moved.covariance @ back.T, gyro=gyro)
+        return moved.transformed(back, gyro=gyro)
 
     def transition(self, estimate: Estimate, stamp: int) -> tuple[Array, Array, Array]:
         """Between the samples of a slow IMU, or across a gap, the process noise is van Loan's."""

@@ -1,7 +1,5 @@
 """Keep the IMU's samples in time order, and carry an estimate through them."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from trn_nav.compiled import kernel
@@ -145,15 +143,24 @@ class Propagator:
         if at := IMU_ERRORS in estimate.blocks and estimate.span(IMU_ERRORS).start:
             imu_errors.couple(rows, at, imu.stamps, imu.rows, estimate.stamp, stamp, self._wander)
         covariance = _carried(np.ascontiguousarray(estimate.covariance), rows, noise)
+        seconds = (stamp - estimate.stamp) * 1e-9
         if at:
-            imu_errors.advance(covariance, at, (stamp - estimate.stamp) * 1e-9, self._wander)
+            imu_errors.advance(covariance, at, seconds, self._wander)
         gyro, gyro_variance = _gyro_at(imu.stamps, imu.rows, stamp)
-        return replace(
-            estimate,
+
+        def jacobian() -> Array:
+            whole = np.eye(estimate.size)
+            whole[:FIXED_SIZE] = rows
+            if at:
+                imu_errors.decay(whole, at, seconds, self._wander)
+            return whole
+
+        return estimate.stepped(
+            covariance,
+            jacobian,
             stamp=stamp,
             pose=Pose(motion[:3], motion[3]),
             velocity=motion[4],
-            covariance=covariance,
             gyro=gyro,
             gyro_variance=gyro_variance,
         )

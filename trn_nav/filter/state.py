@@ -63,13 +63,15 @@ class Extrinsic(Pose):
     block: str
 
 
-class Step(NamedTuple):
-    """One change to an estimate, as the smoother needs it: new error = jacobian @ old + noise - shift."""
+class Innovation(NamedTuple):
+    """An update, as the smoother needs it. H is its Jacobian, and S the covariance of its residual r."""
 
-    before: Array  # the covariance
-    jacobian: Array | None  # None for the identity
-    after: Array  # the covariance, before any measurement has narrowed it
-    shift: Array | None = None  # how far the mean was then moved
+    pull: Array  # H' S^-1 r
+    root: Array  # of H' S^-1 H
+    cross: Array  # the prior covariance times root'
+
+
+ErrorStep = Innovation | Array  # An array is the Jacobian from old errors to new ones. Noise leaves no step.
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -90,7 +92,9 @@ class Estimate:
     blocks: Mapping[str, Block] = field(default_factory=dict)
     notes: Mapping[str, Any] = field(default_factory=dict)  # what models remember; rewound with the rest
     form: Form = "inertial"
-    steps: tuple[Step, ...] | None = None  # since the last checkpoint; None unless the run is to be smoothed
+    steps: tuple[ErrorStep, ...] | None = (
+        None  # since the last checkpoint; None unless the run is to be smoothed
+    )
 
     @property
     def size(self) -> int:
@@ -173,7 +177,7 @@ class Estimate:
         """Covariance inflation: admit an error that the process model knew nothing of."""
         covariance = self.covariance.copy()
         covariance[span, span] += noise
-        return self.stepped(covariance, None)
+        return replace(self, covariance=covariance)
 
     def transformed(self, jacobian: Array, noise: Array | float = 0.0, **mean: Any) -> Estimate:
         """With new fields for the `mean`, whose error is `jacobian` times the present one, plus noise."""
@@ -181,11 +185,9 @@ class Estimate:
             symmetric(jacobian @ self.covariance @ jacobian.T + noise), lambda: jacobian, **mean
         )
 
-    def stepped(self, covariance: Array, jacobian: Callable[[], Array] | None, **mean: Any) -> Estimate:
+    def stepped(self, covariance: Array, jacobian: Callable[[], Array], **mean: Any) -> Estimate:
         """The same, where the caller has a quicker way to the covariance. Only smoothing asks `jacobian`."""
-        steps = self.steps
-        if steps is not None:
-            steps += (Step(self.covariance, jacobian() if jacobian else None, covariance),)
+        steps = None if self.steps is None else (*self.steps, jacobian())
         return replace(self, covariance=covariance, steps=steps, **mean)
 
 

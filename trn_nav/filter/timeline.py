@@ -2,11 +2,11 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from trn_nav.filter.propagation import Propagator
-from trn_nav.filter.state import Estimate
+from trn_nav.filter.state import ErrorStep, Estimate
 from trn_nav.records import SECOND, ImuSample
 
 # A scan's sweep reaches back before the instant at which it is fused.
@@ -32,6 +32,7 @@ class Checkpoint:
     source: str
     estimate: Estimate
     records: list[Any]
+    steps: tuple[ErrorStep, ...] = ()  # since the checkpoint before, if the run is to be smoothed
 
 
 class Timeline:
@@ -123,5 +124,7 @@ class Timeline:
         for event in self._events[len(self._checkpoints) : count]:
             last = self._checkpoints[-1].estimate if self._checkpoints else self.base
             estimate, records = event.apply(self.propagator.propagate(last, event.stamp))
-            self._checkpoints.append(Checkpoint(event.source, estimate, records))
+            if steps := estimate.steps or ():
+                estimate = replace(estimate, steps=())
+            self._checkpoints.append(Checkpoint(event.source, estimate, records, steps))
         return count

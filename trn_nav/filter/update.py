@@ -7,8 +7,8 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import chdtri
 
-from trn_nav.filter.correction import correct, shifted
-from trn_nav.filter.state import FIXED_SIZE, Constants, Estimate, symmetric
+from trn_nav.filter.correction import correct
+from trn_nav.filter.state import FIXED_SIZE, Constants, Estimate, Innovation, symmetric
 from trn_nav.geometry.rotations import Array
 from trn_nav.records import Update
 
@@ -45,14 +45,21 @@ def inflate_information(information: Array, covariance: Array) -> Array:
 
 
 def update(
-    estimate: Estimate, measurement: Measurement, source: str, chance: float, spared: Array | None = None
+    estimate: Estimate,
+    measurement: Measurement,
+    source: str,
+    chance: float,
+    spared: Array | None = None,
+    held: str = "",
 ) -> tuple[Estimate, Update]:
     """Fuse a measurement if it passes the chi-square gate. `chance` 0 opens the gate.
 
     `spared` is the Jacobian of quantities that are only considered, as in Schmidt's filter: their estimate
-    and their variance stay as they are.
+    and their variance stay as they are. `held` names a block that this update alone only considers.
     """
     gain, record = _weigh(estimate, measurement, source, chance)
+    if held:
+        gain[estimate.span(held)] = 0.0
     if spared is not None and len(spared):
         cross = estimate.covariance @ spared.T
         gain = _unconsidered(estimate, gain - cross @ np.linalg.solve(spared @ cross, spared @ gain))
@@ -114,9 +121,17 @@ def _unconsidered(estimate: Estimate, gain: Array) -> Array:
 
 
 def _apply(estimate: Estimate, measurement: Measurement, gain: Array) -> Estimate:
-    error = gain @ measurement.residual
-    corrected, reset = correct(estimate, error)
+    corrected, reset = correct(estimate, gain @ measurement.residual)
     gain = reset @ gain
     kept = reset - gain @ measurement.jacobian
     covariance = kept @ estimate.covariance @ kept.T + gain @ measurement.noise @ gain.T
-    return replace(corrected, covariance=symmetric(covariance), steps=shifted(estimate, reset, error))
+    steps = None if estimate.steps is None else (*estimate.steps, _innovation(estimate, measurement), reset)
+    return replace(corrected, covariance=symmetric(covariance), steps=steps)
+
+
+def _innovation(estimate: Estimate, measurement: Measurement) -> Innovation:
+    cross = estimate.covariance @ measurement.jacobian.T
+    values, vectors = np.linalg.eigh(measurement.jacobian @ cross + measurement.noise)
+    whiten = vectors[:, values > 0.0] / np.sqrt(values[values > 0.0])
+    root = whiten.T @ measurement.jacobian
+    return Innovation(measurement.residual @ whiten @ root, root, cross @ whiten)

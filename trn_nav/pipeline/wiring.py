@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from trn_nav.config.schema import Config
+from trn_nav.filter.smoother import Segment
 from trn_nav.pipeline.restart import Restartable
 from trn_nav.pipeline.stages import stages_for
 from trn_nav.pipeline.unused import warn_unused
@@ -22,7 +23,7 @@ from trn_nav.records import (
 from trn_nav.sensors.registry import INPUTS
 from trn_nav.tally import Tally
 
-OUTPUTS = frozenset((NavState, Keyframe, Update, Inflation, Origin, RegisteredScan, Registration))
+OUTPUTS = frozenset((NavState, Keyframe, Update, Inflation, Origin, RegisteredScan, Registration, Segment))
 _INPUTS = {each.record: each for each in INPUTS.values()}
 
 

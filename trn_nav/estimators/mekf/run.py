@@ -11,6 +11,7 @@ from trn_nav.estimators.mekf import start
 from trn_nav.estimators.mekf.calibration import Calibration, findings, with_extrinsic, with_offset
 from trn_nav.estimators.mekf.levelling import Levelling
 from trn_nav.filter.reset import declare_keyframe, edge
+from trn_nav.filter.smoother import Segmenter
 from trn_nav.filter.state import Estimate
 from trn_nav.filter.timeline import Checkpoint, Event, Timeline
 from trn_nav.filter.world import nav_state
@@ -53,7 +54,10 @@ class Run:
         estimate = with_offset(
             propagator.model.errors.added_to(start.first_estimate(config, samples)), config
         )
-        self.timeline = Timeline(propagator, replace(estimate, notes=notes))
+        self._segmenter = Segmenter() if config.filter.smooth else None
+        self.timeline = Timeline(
+            propagator, replace(estimate, notes=notes, steps=() if self._segmenter else None)
+        )
         self.calibration = Calibration(self.timeline, gravity, config)
         self.timeline.add(Event(self.first.stamp, _FIRST_KEYFRAME, _keyframe))
         self._buffer = round(config.filter.buffer * SECOND)
@@ -118,7 +122,8 @@ class Run:
         """The input has ended. Measurements up to `margin` after the last IMU sample still count."""
         self._add_row(self.timeline.newest)
         self.timeline.add(Event(self.timeline.newest, _LAST_KEYFRAME, _last_keyframe))
-        return self._settle(self.timeline.newest + margin) + self._levelling.finish()
+        records = self._settle(self.timeline.newest + margin) + self._levelling.finish()
+        return records + self._segmenter.finish() if self._segmenter else records
 
     def preview(self) -> list[Any]:
         return self._levelling.preview()
@@ -134,11 +139,10 @@ class Run:
         ]
 
     def _records(self, checkpoint: Checkpoint) -> list[Any]:
-        stamp = checkpoint.estimate.stamp
-        if not self._state_is_due(checkpoint.source, stamp) or stamp <= self._last_state:
-            return checkpoint.records
-        self._last_state = stamp
-        return [*checkpoint.records, self._state(checkpoint.estimate)]
+        estimate, records = checkpoint.estimate, checkpoint.records
+        if due := self._state_is_due(checkpoint.source, estimate.stamp) and estimate.stamp > self._last_state:
+            self._last_state, records = estimate.stamp, [*records, self._state(estimate)]
+        return records + self._segmenter.add(checkpoint.steps, estimate, due) if self._segmenter else records
 
     def _state_is_due(self, source: str, stamp: int) -> bool:
         """At each row, and at each scan that has had no row since the last. With no IMU, the reverse."""

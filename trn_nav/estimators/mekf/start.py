@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from trn_nav.filter.correction import correct
+from trn_nav.filter.correction import correct, with_guess
 from trn_nav.filter.motion_model import MotionModel
 from trn_nav.filter.process import PLANETS, ProcessModel, flat_world, rotating_planet
 from trn_nav.filter.propagation import Propagator
@@ -150,4 +150,4 @@ def take_hint(estimate: Estimate, hint: StartHint, gravity: float) -> Estimate:
     hinted = [3, 4, 6, 7, 8]
     shift = np.concatenate((log(turn)[:2], velocity - estimate.velocity))
     error = P[:, hinted] @ np.linalg.lstsq(P[np.ix_(hinted, hinted)], shift, rcond=None)[0]
-    return replace(correct(estimate, error)[0], velocity=velocity)
+    return replace(correct(with_guess(estimate, error), error)[0], velocity=velocity)

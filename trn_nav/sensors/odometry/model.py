@@ -93,8 +93,8 @@ def fuse(
     predicted, jacobian = predict(estimate, clone, mount)
     miss, seen = np.where(unmeasured, 0.0, record.pose.minus(predicted)), ~unmeasured
     measurement = Measurement(miss[seen], jacobian[seen], np.diag(noise.per_axis[seen]))
-    corrected, result = update(estimate, measurement, SOURCE, config.filter.gate)
-    estimate = _with_scale_of(estimate, corrected)
+    # The Jacobian holds the estimated motion, noise and all, so a scale learnt here would shrink at a crawl.
+    estimate, result = update(estimate, measurement, SOURCE, config.filter.gate, held=SCALE)
     frozen = np.array_equal(record.pose.p, memory.last.pose.p)
     if result.fused or not frozen:
         noise = noise.learnt(result, seen, settings)
@@ -151,16 +151,6 @@ def _inflate_for_drift(estimate: Estimate, clone: Clone, mount: Pose, variances:
     lever = lever_jacobian(clone.pose.p - estimate.pose.apply(mount.p))
     gained = lever @ _in_node_axes(variances, clone.pose, clone.note) @ lever.T
     return estimate.inflated(estimate.span(CLONE), gained)
-
-
-def _with_scale_of(prior: Estimate, corrected: Estimate) -> Estimate:
-    """Schmidt's update: the scale's error is allowed for, and not learnt from the odometry itself.
-
-    The Jacobian holds the estimated motion, noise and all, so a learnt scale shrinks wherever that is slow.
-    """
-    span, covariance = prior.span(SCALE), corrected.covariance.copy()
-    covariance[span, span] = prior.covariance[span, span]
-    return replace(corrected, covariance=covariance, blocks={**corrected.blocks, SCALE: prior.blocks[SCALE]})
 
 
 def _advanced(
