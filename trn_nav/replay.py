@@ -21,13 +21,17 @@ def replay(
     config: Config | None = None,
     progress: Callable[[int, int], None] | None = None,
     mcap: bool = False,
+    smooth: bool = False,
 ) -> dict[str, Any]:
     """Write the results to the folder `out`, and return what its summary.json holds.
 
-    `progress` is called with the messages done and their total. `mcap` adds output.mcap.
+    `progress` is called with the messages done and their total. `mcap` adds output.mcap, and `smooth`
+    the smoothed states.
     Input that cannot be used raises InputError, and after any exception `out` is as it was.
     """
     config = config or Config()
+    if smooth:
+        config = config.changed("filter", smooth=True)
     with Bag(bag) as recording:
         source = BagSource(recording, config)
         config = source.inputs.config

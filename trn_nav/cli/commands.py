@@ -59,6 +59,9 @@ def replay(
         bool, typer.Option("--mcap", help="Also write the output topics to DIR/output.mcap.")
     ] = False,
     strict: StrictOption = False,
+    smooth: Annotated[
+        bool, typer.Option("--smooth", help="Also write the states given the whole run, with their sigmas.")
+    ] = False,
 ) -> None:
     """Estimate the path in a bag, and write a map and a report."""
     with interruptible(out / "summary.json"):
@@ -68,7 +71,7 @@ def replay(
         from trn_nav.replay import replay as run
 
         with compile_notice(), progress_bar("Replaying") as progress:
-            summary = run(bag, out, parameters, progress, mcap)
+            summary = run(bag, out, parameters, progress, mcap, smooth)
     _close(summary, out, strict)
 
 

@@ -108,6 +108,9 @@ class Smoother:
         self._scratch = scratch
         self._places: list[int] = []
 
+    def __len__(self) -> int:
+        return len(self._places)
+
     def add(self, segment: Segment) -> None:
         self._places.append(self._store(segment))
 

@@ -49,6 +49,9 @@ class StageNode(MonitoredNode):
         self.outlets: dict[type, list[Take]] = {kind: [] for kind in (*spec.gives, Restart)}
         for kind in (Restart,) if spec.role == "backend" else self.outlets:
             self.outlets[kind].append(self.links.record_sender(kind))
+        if config.filter.smooth:
+            self.tally.warn("smooth", "filter.smooth has no effect live. Record a bag, and replay it.")
+            config = config.changed("filter", smooth=False)
         warm_up(config)
         self.runs = Restartable(spec, config, self.tally)
         self.outlets[NewRun] = []

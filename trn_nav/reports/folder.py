@@ -148,11 +148,14 @@ def _is_own_bag(path: Path) -> bool:
 
 
 _TUM = _begins(rb"-?\d+\.\d{9}( -?\d+\.\d{6}){3}( -?\d\.\d{9}){4}\n")
+_CSV = _begins(rb"t,px,py,pz,qx,qy,qz,qw,[\w,]+\n-?\d+\.\d{9},")
 _PLY = _begins(rb"ply\nformat binary_little_endian 1.0\nelement vertex \d+\n(property \w+ [xyz]\n){3}end_h")
 _SIGNATURES: dict[str, Signature] = {
     "summary.json": _begins(rb'\{\s*"format_version": \d+,\s*"trn_nav_version"'),
     "report.html": _begins(rb"<!doctype html>.*<title>trn_nav: "),
-    "states.csv": _begins(rb"t,px,py,pz,qx,qy,qz,qw,[\w,]+\n-?\d+\.\d{9},"),
+    "states.csv": _CSV,
+    "states_smoothed.csv": _CSV,
+    "trajectory_smoothed.tum": _TUM,
     "trajectory.tum": _TUM,
     "trajectory_optimized.tum": _TUM,
     "map.ply": _PLY,

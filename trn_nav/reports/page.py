@@ -15,6 +15,7 @@ from trn_nav.reports.layout import document, grid, parameter_section, section, t
 from trn_nav.reports.map_view import map_views
 from trn_nav.reports.plots import Plots
 from trn_nav.reports.scoring import Comparison
+from trn_nav.reports.smoothed import Smoothed
 from trn_nav.reports.wording import alarm_lines, calibrated, is_level, model_remark, origin_words, reasons
 from trn_nav.tally import passed_on
 from trn_nav.text import figure
@@ -33,11 +34,17 @@ class Scene:
     correction: Correction | None
 
 
-def render_page(summary: Summary, history: RunHistory, comparison: Comparison | None, scene: Scene) -> str:
+def render_page(
+    summary: Summary,
+    history: RunHistory,
+    comparison: Comparison | None,
+    scene: Scene,
+    smoothed: Smoothed | None = None,
+) -> str:
     plots = Plots(history)
     body = [
         _headline(summary),
-        _path(history, scene, model_remark(summary["parameters"])),
+        _path(history, scene, model_remark(summary["parameters"]), smoothed),
         section("Origin", f"The world is east, north and up from {origin_words(summary['origin'])}.", "")
         if summary["origin"]
         else "",
@@ -48,6 +55,7 @@ def render_page(summary: Summary, history: RunHistory, comparison: Comparison | 
         section("Uncertainty", "In the world's axes, past keyframes included.", grid(plots.sigmas()), _XYZ)
         if summary["trajectory"]["final_position_sigma"]
         else "",
+        _smoothed(summary, smoothed) if smoothed else "",
         _blind(summary["blind_directions"], plots) if summary["blind_directions"] else "",
         _inputs(summary),
         _inflations(summary["inflations"]),
@@ -85,10 +93,12 @@ def _headline(summary: Summary) -> str:
     return tiles(shown)
 
 
-def _path(history: RunHistory, scene: Scene, remark: str) -> str:
+def _path(history: RunHistory, scene: Scene, remark: str, smoothed: Smoothed | None) -> str:
     run = history.runs[-1]
     path = run.states[:, col.POSITION]
     lines = ({"truth": scene.comparison.true_positions} if scene.comparison else {}) | {"estimate": path}
+    if smoothed:
+        lines["smoothed"] = smoothed.history.runs[-1].states[:, col.POSITION]
     dots = {"keyframe": run.keyframes[:, col.POSITION]} if 0 < len(run.keyframes) <= _MOST_KEYFRAMES else {}
     dots["start"] = path[:1]
     title, note = "Path", ""
@@ -115,6 +125,15 @@ def _correction(summary: Summary, run: RecordedRun, correction: Correction) -> s
     return section("Corrected path", note, grid(views, "two"), {style: style for style in lines | dots})
 
 
+def _smoothed(summary: Summary, smoothed: Smoothed) -> str:
+    plots, note = Plots(smoothed.history), "Each state is given the whole run, as in states_smoothed.csv."
+    shown = section("Smoothed uncertainty", note, grid(plots.sigmas()), _XYZ)
+    if smoothed.comparison is None:
+        return shown
+    charts, level = plots.errors(smoothed.comparison), is_level(summary["parameters"])
+    return _errors(summary["smoothed"]["errors"], charts, level, "Smoothed errors") + shown
+
+
 def _blind(shares: dict[str, float], plots: Plots) -> str:
     rows = [[name, f"{share:.1%}"] for name, share in shares.items()]
     note = "The scene's shape says nothing of these motions, so none is taken from it. Axes are the world's."
@@ -126,7 +145,7 @@ def _calibration(rows: list[list[str]]) -> str:
     return section("Calibration", note, table(["Key", "Value", "Sigma"], rows)) if rows else ""
 
 
-def _errors(errors: Summary, charts: list[str], level: bool) -> str:
+def _errors(errors: Summary, charts: list[str], level: bool, title: str = "Errors") -> str:
     note = "The world's frame was given, so nothing is aligned."
     if errors["frame"] == "anchored":
         turn = "heading" if level else "attitude"
@@ -136,7 +155,7 @@ def _errors(errors: Summary, charts: list[str], level: bool) -> str:
     within = errors["within_3_sigma"]
     figures = table(["Axis", *within], [["Within 3 sigma", *(f"{share:.1%}" for share in within.values())]])
     key = {"estimate": "estimate minus truth"} | ({"band": "3 sigma"} if within else {})
-    return section("Errors", f"{note}{velocity}.", grid(charts) + (figures if within else ""), key)
+    return section(title, f"{note}{velocity}.", grid(charts) + (figures if within else ""), key)
 
 
 def _inputs(summary: Summary) -> str:

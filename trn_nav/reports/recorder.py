@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import asdict
 from pathlib import Path
+from tempfile import TemporaryFile
 from time import perf_counter
 from typing import Any
 
@@ -19,6 +20,7 @@ from trn_nav.bags.source import TruthSample
 from trn_nav.config.loading import flatten, named_files
 from trn_nav.config.schema import Config
 from trn_nav.errors import InputError
+from trn_nav.filter.smoother import Segment, Smoother
 from trn_nav.outputs.thinned_map import ThinnedMap, write_ply
 from trn_nav.pipeline.monitor import first_fault, verdict
 from trn_nav.pipeline.restart import InStep
@@ -38,17 +40,18 @@ from trn_nav.records import (
 from trn_nav.reports.blind import BlindDirections
 from trn_nav.reports.folder import ResultFolder, signatures, writing
 from trn_nav.reports.graph_files import GRAPH_FILES, read_correction, write_graph_files
-from trn_nav.reports.history import TIME, Spool
+from trn_nav.reports.history import TIME, RunHistory, Spool
 from trn_nav.reports.output_bag import OUTPUT_BAG, OutputBag
 from trn_nav.reports.page import Scene, render_page
 from trn_nav.reports.scoring import compare_runs
+from trn_nav.reports.smoothed import SMOOTHED_FILES, Smoothed, write_smoothed
 from trn_nav.reports.state_files import StateFiles
 from trn_nav.reports.summary import summarise
 from trn_nav.reports.wording import input_lines, is_level
 from trn_nav.tally import Tally
 
 FILES = ("trajectory.tum", "states.csv", "map.ply", "report.html", "summary.json")  # of every result
-OPTIONAL_FILES = (*GRAPH_FILES, OUTPUT_BAG)
+OPTIONAL_FILES = (*GRAPH_FILES, *SMOOTHED_FILES, OUTPUT_BAG)
 _BETWEEN_RUNS = SECOND // 20
 Explain = Callable[
     [float], list[dict[str, str]]
@@ -73,12 +76,14 @@ class Recorder:
             if in_bag and not listed_parts(self._out):
                 raise InputError(f"{OUTPUT_BAG} would become a part of the bag {out}. Choose another folder.")
             files = signatures(*OPTIONAL_FILES, *FILES)
-            self._folder = ResultFolder(self._out, files, inputs, () if mcap else (OUTPUT_BAG,))
+            unwritten = (OUTPUT_BAG,) * (not mcap) + SMOOTHED_FILES * (not config.filter.smooth)
+            self._folder = ResultFolder(self._out, files, inputs, unwritten)
             stack.callback(self._folder.clean_up)
             draft = self._folder.draft
             self._states = stack.enter_context(StateFiles(draft / FILES[1], draft / FILES[0], config.site))
             self._spool, self._map = Spool(draft), ThinnedMap()
             self._bag = stack.enter_context(OutputBag(draft, config, self._map)) if mcap else None
+            self._smoother = Smoother(stack.enter_context(TemporaryFile(dir=draft)))
             self._stack = stack.pop_all()
 
     def __enter__(self) -> Recorder:
@@ -100,6 +105,8 @@ class Recorder:
         with writing(self._out):
             if isinstance(record, TruthSample):
                 self._spool.add_truth(record)
+            elif isinstance(record, Segment):
+                self._smoother.add(record)
             elif isinstance(record, NavState) and not _finite(record):
                 self._lost += 1
             elif not isinstance(record, MapCorrection):  # `finish` is given the graph as it ended.
@@ -133,6 +140,7 @@ class Recorder:
                 tally.warn(
                     "truth.apart", "The ground truth shares no time with the states, so nothing is scored."
                 )
+            smoothed = self._smooth(history, tally, level) if self._smoother else None
             wall = perf_counter() - self._started
             if graph is not None and len(graph.graph.chain):
                 write_graph_files(graph, draft, self.copy_last_run("last_run"))
@@ -144,6 +152,7 @@ class Recorder:
             findings = {
                 "origin": asdict(site) if (site := self._states.site) else None,
                 "errors": comparison.scores() if comparison else None,
+                "smoothed": smoothed.scores() if smoothed else None,
                 "blind_directions": self._blind.shares(),
                 "pose_graph": scene.correction.scores(history.runs[-1]) if scene.correction else None,
             }
@@ -151,11 +160,20 @@ class Recorder:
             if explain and (fault := first_fault(summary, history.states[0, TIME])) is not None:
                 summary["diagnosis"] = explain(fault)
             summary["verdict"] = verdict(summary)._asdict()
-            page = render_page(summary, history, comparison, scene)
+            page = render_page(summary, history, comparison, scene, smoothed)
             (draft / "report.html").write_text(page, encoding="utf-8", errors="replace")
             (draft / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
             self._folder.publish()
         return summary
+
+    def _smooth(self, history: RunHistory, tally: Tally, level: bool) -> Smoothed | None:
+        smoothed = write_smoothed(
+            self._smoother, self.draft, self._states, history, not self._config.motion_model
+        )
+        if smoothed is None:
+            tally.warn("smooth", "The filter diverged, so nothing is smoothed. Its alarms may say why.")
+            return None
+        return Smoothed(smoothed, compare_runs(smoothed.runs, _in_truths_frame(self._config), level)[0])
 
     def _take(self, records: list[Any]) -> None:
         for record in records:

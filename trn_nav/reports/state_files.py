@@ -74,10 +74,18 @@ class StateFiles(ExitStack):
             whole.seek(self._run_begins)
             shutil.copyfileobj(whole, part)
 
-    def finish(self) -> None:
-        """Close both files. If any world frame has an origin, the rows of one that has none get NaN."""
+    @property
+    def worlds(self) -> list[tuple[Site | None, int]]:
+        """Each world frame's origin, and its number of rows."""
+        return [*self._worlds, (self.site, len(self._stamps))]
+
+    def finish(self, like: "StateFiles | None" = None) -> None:
+        """Close both files. If any world frame has an origin, the rows of one that has none get NaN.
+
+        `like` holds the same rows, and knows their world frames.
+        """
         self.close()
-        worlds = [*self._worlds, (self.site, len(self._stamps))]
+        worlds = (like or self).worlds
         if not any(site for site, _ in worlds):
             return
         plain = self._path.rename(self._path.with_suffix(".plain"))

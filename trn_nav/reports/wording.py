@@ -92,6 +92,10 @@ def closing_lines(summary: dict[str, Any], out: str | Path) -> list[str]:
         ]
         if within := errors["within_3_sigma"]:
             lines.append(f"within 3 sigma: {min(within.values()):.1%} of states on the worst axis")
+    if smoothed := summary.get("smoothed"):
+        largest = ", ".join(map(figure, smoothed["largest_position_sigma"]))
+        error = f", {figure(smoothed['errors']['position_rms'])} m RMS" if smoothed["errors"] else ""
+        lines.append(f"smoothed: largest sigma ({largest}) m{error}")
     if graph := summary["pose_graph"]:
         error = graph["aligned_rms"]
         off = "" if error is None else f", {figure(error)} m RMS after rigid alignment"
