@@ -254,6 +254,12 @@ class VariationalParameters(Section):
     translation_stiffness: Gain = parameter(0.2, "The gain kappa: how hard beacons pull the position.")
 
 
+# What the aid on each of `topics.*` tells of the world, if only through motion.
+_ABSOLUTE = {
+    "gnss": ("position", "height", "heading"),
+}
+
+
 class Parameters(Section):
     """What stages and models are given. `config.schema` adds `topics`, `mounts` and each sensor's groups."""
 
@@ -293,10 +299,21 @@ class Parameters(Section):
         return self.estimator == "mekf" and not self.imu.enabled
 
     @property
+    def absolute(self) -> set[str]:
+        """Which of "position", "height" and "heading" the MEKF's absolute aids give in the world."""
+        if self.estimator != "mekf":
+            return set()
+        return {
+            what for topic, gives in _ABSOLUTE.items() if getattr(self.topics, topic, None) for what in gives
+        }
+
+    @property
     def placed(self) -> bool:
-        """Whether the estimator takes fixes from landmarks or a map, so that its world is theirs."""
+        """Whether the estimator takes fixes from landmarks, a map or an absolute aid, whose world it has."""
         by_map = self.estimator == "mekf" and self.map.path is not None
-        return by_map or (self.estimator != "planar" and self.landmarks.path is not None)
+        return (
+            by_map or bool(self.absolute) or (self.estimator != "planar" and self.landmarks.path is not None)
+        )
 
     def changed(self: "Same", group: str, **values: Any) -> "Same":
         """A copy with these values in one group. They are not checked."""

@@ -114,7 +114,7 @@ def recover(
         (ACCEL_BIAS, np.full(3, min(speed / seconds, _MOST_ACCEL_BIAS))),
     ):
         estimate = estimate.inflated(span, np.diag(sigmas**2))
-    tilting = _tilting(estimate) * tilt * axes[:2]
+    tilting = turning(estimate)[:, :2] * tilt * axes[:2]
     estimate = estimate.inflated(slice(None), tilting @ tilting.T)
     # A miss of velocity says nothing against the gyro about the vertical, which may alone hold heading.
     rates = np.minimum((angle + 0.1 * tilt * _LEVEL) / seconds, _MOST_GYRO_BIAS)
@@ -122,8 +122,8 @@ def recover(
     return estimate, Inflation(estimate.stamp, source, position, math.hypot(angle, tilt), speeds)
 
 
-def _tilting(estimate: Estimate) -> Array:
-    """The error state's Jacobian by a tilt of the body, its velocity and its past poses together.
+def turning(estimate: Estimate) -> Array:
+    """The error state's Jacobian by a turn of the body, its velocity and its past poses together.
 
     Were the body to tilt alone, the next scan would tie it to the map again, and the map to its wrong tilt.
     """
@@ -132,7 +132,7 @@ def _tilting(estimate: Estimate) -> Array:
     for name, block in estimate.blocks.items():
         if isinstance(block, Clone):
             jacobian[estimate.span(name)] = np.vstack((skew(estimate.pose.p - block.pose.p), np.eye(3)))
-    return jacobian[:, :2]
+    return jacobian
 
 
 def recover_place(

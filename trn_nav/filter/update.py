@@ -90,6 +90,11 @@ def iterated_update(
     return _apply(estimate, measurement, gain) if record.fused else estimate, record
 
 
+def with_gain(estimate: Estimate, measurement: Measurement, gain: Array) -> Estimate:
+    """Fuse a measurement with a gain of the caller's own, and no gate."""
+    return _apply(estimate, measurement, _unconsidered(estimate, gain))
+
+
 def gate(residual: Array, spread: Array, chance: float) -> tuple[Array, float, str]:
     """The chi-square test of an innovation of covariance `spread`: its weight, NIS, and why it fails."""
     try:

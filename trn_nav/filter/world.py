@@ -6,6 +6,7 @@ import numpy as np
 
 from trn_nav.compiled import kernel
 from trn_nav.filter.state import ATTITUDE, GYRO_BIAS, ORIGIN, VELOCITY, Estimate
+from trn_nav.filter.unaligned import TURN, by_turn, turned
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array, about_z, exp, heading, skew
 from trn_nav.records import NavState
@@ -38,11 +39,14 @@ def _pose(imu: Array, mount: Array, origin: Array, size: int) -> tuple[Array, Ar
 
 def world_pose(estimate: Estimate, mount: Pose) -> tuple[Pose, Array]:
     """The pose in the world of something mounted at T_imu_thing, and its Jacobian."""
-    mount, span, by_turn = estimate.extrinsic(mount)
+    mount, span, by_angles = estimate.extrinsic(mount)
     R, p, jacobian = _pose(estimate.pose.to_rows(), mount.to_rows(), estimate.origin, estimate.size)
     if span:
         columns, R_world_imu = jacobian[:, span], R @ mount.R.T
-        columns[:3, :3], columns[3:, 3:] = R_world_imu, R_world_imu @ by_turn
+        columns[:3, :3], columns[3:, 3:] = R_world_imu, R_world_imu @ by_angles
+    if TURN in estimate.blocks:
+        turn = jacobian[:, estimate.span(TURN)]
+        turn[:2], turn[5, 1] = by_turn(p[:2] - estimate.notes[TURN].pivot), 1.0
     return Pose(R, p), jacobian
 
 
@@ -65,7 +69,11 @@ def _velocity(R: Array, vectors: Array, angle: float, size: int) -> tuple[Array,
 def world_velocity(estimate: Estimate, arm: Array) -> tuple[Array, Array]:
     """The velocity in the world of a point on the body, `arm` from the IMU, and its Jacobian."""
     vectors = np.array((estimate.velocity, estimate.gyro - estimate.gyro_bias, arm))
-    return _velocity(np.ascontiguousarray(estimate.pose.R), vectors, estimate.origin[2], estimate.size)
+    R = np.ascontiguousarray(estimate.pose.R)
+    velocity, jacobian = _velocity(R, vectors, estimate.origin[2], estimate.size)
+    if TURN in estimate.blocks:
+        jacobian[:2, estimate.span(TURN)] = by_turn(velocity)
+    return velocity, jacobian
 
 
 @kernel
@@ -88,6 +96,7 @@ def keep_odom_smooth(before: Estimate, after: Estimate) -> Estimate:
 
 def nav_state(estimate: Estimate, body_frame: str) -> NavState:
     """What users get."""
+    estimate = turned(estimate)  # A smoother has moved the turn's mean.
     pose, by_pose = world_pose(estimate, estimate.body)
     velocity, by_velocity = world_velocity(estimate, estimate.body.p)
     covariance, of_rate = _covariances(
@@ -114,7 +123,7 @@ def sensor_velocity(estimate: Estimate, mount: Pose) -> tuple[Array, Array, Arra
 
     `mount` is T_imu_sensor.
     """
-    mount, span, by_turn = estimate.extrinsic(mount)
+    mount, span, by_angles = estimate.extrinsic(mount)
     R_sensor_node, by_rate = (estimate.pose.R @ mount.R).T, -mount.R.T @ skew(mount.p)
     jacobian = np.zeros((3, estimate.size))
     jacobian[:, ATTITUDE] = R_sensor_node @ skew(estimate.velocity)
@@ -124,5 +133,5 @@ def sensor_velocity(estimate: Estimate, mount: Pose) -> tuple[Array, Array, Arra
     velocity = R_sensor_node @ estimate.velocity + by_rate @ rate
     if span:
         columns = jacobian[:, span]
-        columns[:, :3], columns[:, 3:] = mount.R.T @ skew(rate), skew(velocity) @ mount.R.T @ by_turn
+        columns[:, :3], columns[:, 3:] = mount.R.T @ skew(rate), skew(velocity) @ mount.R.T @ by_angles
     return velocity, jacobian, estimate.gyro_variance * (by_rate @ by_rate.T)

@@ -46,7 +46,8 @@ def late_start(config: Parameters, before: Estimate, after: Estimate) -> Estimat
     """
     if _TIED not in before.notes:
         variance = before.covariance[2, 2] - config.initial.position_sigma**2
-        if config.initial.velocity is not None or variance < _LONG_COAST**2 or not unmeasured(before):
+        known = config.initial.velocity is not None or "height" in config.absolute
+        if known or variance < _LONG_COAST**2 or not unmeasured(before):
             return after.noted(_TIED, 0)
         coasted = world_pose(after, after.body)[0].p - config.initial.position
         return replace(after, odom=Pose(np.eye(3), coasted)).noted(_TIED, after.stamp + _SETTLING)

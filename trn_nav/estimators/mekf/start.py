@@ -4,15 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from trn_nav.filter import alignment
 from trn_nav.filter.correction import correct, with_guess
+from trn_nav.filter.heading_search import FOUND
 from trn_nav.filter.motion_model import MotionModel
 from trn_nav.filter.process import PLANETS, ProcessModel, flat_world, rotating_planet
 from trn_nav.filter.propagation import Propagator
 from trn_nav.filter.state import ACCEL_BIAS, ATTITUDE, FIXED_SIZE, POSE, VELOCITY, Estimate
-from trn_nav.filter.world import world_from_node
+from trn_nav.filter.world import keep_odom_smooth, world_from_node
 from trn_nav.geometry.pose import Pose, lever_jacobian
 from trn_nav.geometry.rotations import Array, exp, from_quaternion, levelling, log, skew
-from trn_nav.parameters import Parameters
+from trn_nav.parameters import Initial, Parameters
 from trn_nav.records import ImuSample, StartHint
 from trn_nav.sensors.imu.grades import errors_of
 from trn_nav.sensors.imu.ingest import STANDARD_GRAVITY
@@ -95,6 +97,12 @@ def first_estimate(config: Parameters, samples: list[ImuSample]) -> Estimate:
         R, attitude = levelling(force), [tilt, tilt, 0.0]
     if initial.heading_sigma is not None:
         attitude[2] = initial.heading_sigma
+    unknown, believed = _unknown(config), np.inf
+    if "heading" in config.absolute and config.landmarks.path is None:
+        given = initial.orientation is not None or initial.heading_sigma is not None
+        if not given or attitude[2] > FOUND:
+            believed = attitude[2] if given else np.inf
+            unknown, attitude[2] = unknown | {"heading"}, 0.0
     arm, velocity, speed = R @ first.mount.p, np.zeros(3), _UNKNOWN_SPEED
     if initial.velocity is not None:
         velocity = np.array(initial.velocity) + R @ skew(first.angular_rate) @ first.mount.p
@@ -104,7 +112,7 @@ def first_estimate(config: Parameters, samples: list[ImuSample]) -> Estimate:
         biases = [_UNKNOWN_RATE] * 3 + [_UNKNOWN_ACCELERATION] * 3
     root = np.diag([*[initial.position_sigma] * 3, *attitude, *[speed] * 3, *biases, 0.0, 0.0, 0.0])
     root[POSE, POSE] = lever_jacobian(arm) @ root[POSE, POSE]
-    return Estimate(
+    estimate = Estimate(
         stamp=first.stamp,
         pose=Pose(R, np.array(initial.position) + arm),
         velocity=velocity,
@@ -117,6 +125,19 @@ def first_estimate(config: Parameters, samples: list[ImuSample]) -> Estimate:
         form=config.relative.form,
         body=Pose(np.eye(3), -first.mount.p),
     )
+    if not unknown:
+        return estimate
+    wide = alignment.unplaced(estimate, unknown, believed)
+    if "heading" in unknown and initial.velocity is not None:
+        wide = alignment.with_world_velocity(wide)
+    return keep_odom_smooth(estimate, wide)
+
+
+def _unknown(config: Parameters) -> set[str]:
+    """Of the start's position and height, what absolute aids must give because `initial.*` does not."""
+    initial = config.initial
+    given = "position" in initial.model_fields_set or initial.position_sigma != Initial().position_sigma
+    return set() if given else config.absolute - {"heading"}
 
 
 def unmeasured(estimate: Estimate) -> bool:

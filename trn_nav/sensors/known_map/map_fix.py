@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from trn_nav.filter.alignment import with_attitude, with_place
 from trn_nav.filter.innovations import NoiseWindow
 from trn_nav.filter.orbit import CENTRE
 from trn_nav.filter.recovery import recover_place
@@ -86,6 +87,7 @@ def fuse(fix: MapFix, extrinsic: Pose, config: Parameters, estimate: Estimate) -
     centre = estimate.constants(CENTRE) if CENTRE in estimate.blocks else None
     if centre is not None:
         before = prior = prior.with_constants(RINGS, np.ones(18))
+    prior = with_place(with_attitude(prior, extrinsic, fix.pose.R), extrinsic, fix.pose.p)
     model = cache(partial(measure, fix, extrinsic, note.noise.factor, centre=centre))
     after, record = iterated_update(prior, model, SOURCE, config.filter.gate)
     inflations = []

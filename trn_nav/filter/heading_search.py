@@ -1,0 +1,175 @@
+"""Find the heading from fixes of position and velocity, whatever its error, with no forward axis assumed.
+
+Each fix is fused as if the heading were known, while its chi-square is summed for every heading at once (see
+`filter/unaligned.py`), and the estimate follows the best. That is a bank of filters over the whole circle for
+the price of one. Once a single heading stands out, the linear filter takes over.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from trn_nav.filter.correction import recentred
+from trn_nav.filter.recovery import turning
+from trn_nav.filter.reset import move_node
+from trn_nav.filter.state import ATTITUDE, GYRO_BIAS, ORIGIN, VELOCITY, Constants, Estimate
+from trn_nav.filter.unaligned import TURN, HeadingEvidence, by_turn, turned
+from trn_nav.filter.update import OUTSIDE_GATE, Measurement, gate_limit, update, with_gain
+from trn_nav.filter.world import world_pose, world_velocity
+from trn_nav.geometry import Array
+from trn_nav.records import Update
+
+_HEADING, _CLIMB = ORIGIN.stop - 1, VELOCITY.stop - 1
+ANY_HEADING = 1.8  # rad, the sigma of an angle that may be anything
+FOUND = 0.2  # rad RMS: a heading that is known so well is left to the linear filter
+_VAGUE, _BETTER = (
+    0.5,
+    12.0,
+)  # A heading less sure than this, in rad, is taken only for such a fall in chi-square.
+_SLIGHT = 0.05  # rad of tilt
+_SAG = 5.0  # m/s^2 for each rad^2 of tilt: half of gravity
+_WIDEST = 8.0  # the trace of the block's covariance, beyond which drift adds nothing to what is unknown
+_MEMORY, _AGE = 120.0, 5.0  # s: after which evidence is forgotten, and its usual age
+_ANGLES = np.linspace(-np.pi, np.pi, 360, endpoint=False)
+_CIRCLE = np.array([np.cos(_ANGLES), np.sin(_ANGLES)])
+_AHEAD = np.array([1.0, 0.0])
+
+
+def searching(estimate: Estimate, sigma: float = np.inf, vectors: frozenset[str] = frozenset()) -> Estimate:
+    """Begin a search for the heading, which is believed to within `sigma`, unless one is under way."""
+    if TURN in estimate.blocks:
+        return estimate
+    pivot = world_pose(estimate, estimate.body)[0].p[:2]
+    search = HeadingEvidence(estimate.stamp, pivot, np.zeros((2, 2)), _AHEAD / sigma**2, vectors)
+    return estimate.with_constants(TURN, np.full(2, ANY_HEADING), considered=True).noted(TURN, search)
+
+
+def fuse_in_world(
+    estimate: Estimate, model: Callable[[Estimate], Measurement], source: str, chance: float
+) -> tuple[Estimate, Update]:
+    """The update for a model whose first two rows lie along the world's x and y."""
+    if TURN not in estimate.blocks:
+        # What is measured in the world's axes must not turn with a correction of the attitude.
+        fused, record = update(replace(estimate, form="global"), model(estimate), source, chance)
+        return replace(fused, form=estimate.form), record
+    prior = _drifted(estimate)
+    search, seen = prior.notes[TURN], model(prior)
+    slope, cross, spread = _conditional(prior, seen)
+    weight, miss = np.linalg.inv(spread), seen.residual + slope @ _AHEAD
+    weighed = slope.T @ weight
+    after = replace(
+        search, information=search.information + weighed @ slope, pull=search.pull + weighed @ miss
+    )
+    angle, least, sigma, gain = _best(after)
+    nis, limit = max(least + miss @ weight @ miss - _best(search)[1], 0.0), gate_limit(len(miss), chance)
+    reason = "" if nis <= limit else OUTSIDE_GATE
+    variance = (spread + slope @ slope.T * min(sigma**2, 1.0)).diagonal().copy()
+    record = Update(prior.stamp, source, seen.residual, variance, float(nis), limit, not reason, reason)
+    if reason:
+        return estimate, record
+    prior = prior.noted(TURN, after)
+    # At rest the best heading is noise. But the filter stays linear only near a tilt that could be right.
+    tilt = _following(prior, TURN, _turn(angle))[ATTITUDE][:2]
+    if sigma < _VAGUE or gain > (_BETTER if np.linalg.norm(tilt) < _SLIGHT else 1.0):
+        prior = turned_by(prior, angle)
+        seen = model(prior)
+        slope, cross, spread = _conditional(prior, seen)
+        weight = np.linalg.inv(spread)
+    fused = replace(with_gain(replace(prior, form="global"), seen, cross @ weight), form=estimate.form)
+    return found(fused, sigma) if sigma < FOUND else fused, record
+
+
+def _conditional(estimate: Estimate, seen: Measurement) -> tuple[Array, Array, Array]:
+    """How an innovation depends on the turn; and, given that, its covariance with the state and its own."""
+    span, P = estimate.span(TURN), estimate.covariance
+    slope = np.linalg.solve(P[span, span], P[span] @ seen.jacobian.T).T
+    cross = P @ seen.jacobian.T - P[:, span] @ slope.T
+    return slope, cross, seen.jacobian @ cross + seen.noise
+
+
+def _best(search: HeadingEvidence) -> tuple[float, float, float, float]:
+    """The likeliest turn, its chi-square, the RMS angle from it, and by how much it betters no turn."""
+
+    def cost(u: Array) -> Array:
+        return (u * (search.information @ u)).sum(axis=0) - 2.0 * search.pull @ u
+
+    costs, step = cost(_CIRCLE), _ANGLES[1] - _ANGLES[0]
+    at = int(costs.argmin())
+    left, right = costs[at - 1] - costs[at], costs[(at + 1) % len(costs)] - costs[at]
+    angle = float(_ANGLES[at] + 0.5 * step * (left - right) / max(left + right, 1e-12))
+    least, odds = float(cost(np.array([np.cos(angle), np.sin(angle)]))), np.exp(0.5 * (costs[at] - costs))
+    apart = (_ANGLES - angle + np.pi) % (2 * np.pi) - np.pi
+    sigma = float(np.sqrt(odds @ apart**2 / odds.sum() + step**2 / 12.0))
+    return angle, least, sigma, float(cost(_AHEAD)) - least
+
+
+def _drifted(estimate: Estimate) -> Estimate:
+    """The heading's drift becomes part of the turn, as it too may grow to any size. Old evidence fades."""
+    estimate = move_node(estimate, 0.0)[0]  # That leaves all of the drift in the node frame's heading.
+    search, span, P = estimate.notes[TURN], estimate.span(TURN), estimate.covariance
+    drift, jacobian = np.zeros(estimate.size), np.eye(estimate.size)
+    drift[_HEADING] = 1.0
+    jacobian[ORIGIN] -= np.outer(_by_turn_of_origin(estimate)[:, 1], drift)
+    jacobian[span.start + 1] += drift * (P[span, span].trace() < _WIDEST)
+    seconds, up = (estimate.stamp - search.stamp) * 1e-9, estimate.pose.R[2]
+    growth = drift @ P @ drift + 2.0 * _AGE * seconds * (up @ P[GYRO_BIAS, GYRO_BIAS] @ up)
+    kept = 1.0 / (1.0 + np.linalg.norm(search.pull) * growth + seconds / _MEMORY)
+    search = replace(
+        search, stamp=estimate.stamp, information=kept * search.information, pull=kept * search.pull
+    )
+    # A tilt that hangs on the heading may be large, and its square then shows as a lasting vertical force.
+    noise = np.zeros_like(P)
+    noise[_CLIMB, _CLIMB] = (_SAG * P[ATTITUDE, ATTITUDE].trace()) ** 2 * min(seconds, 1.0)
+    return estimate.transformed(jacobian, noise).noted(TURN, search)
+
+
+def _by_turn_of_origin(estimate: Estimate) -> Array:
+    return np.vstack((by_turn(estimate.origin[:2] - estimate.notes[TURN].pivot), [0.0, 1.0]))
+
+
+def _turn(angle: float) -> Array:
+    return np.array([np.cos(angle) - 1.0, np.sin(angle)])
+
+
+def turned_by(estimate: Estimate, angle: float) -> Estimate:
+    return turned(shifted_by(estimate, TURN, _turn(angle)))
+
+
+def found(estimate: Estimate, sigma: float) -> Estimate:
+    """End the search, with this sigma of the heading.
+
+    Its error goes to the node frame if the velocity is known best in the body, as with a lidar, and else to
+    the attitude. Either way a later correction leaves alone what is known, which keeps the filter linear.
+    """
+    estimate = move_node(estimate, 0.0)[0]
+    span, sigmas = estimate.span(TURN), np.array([0.0, sigma])
+    told = np.isfinite(sigmas)
+    evidence = Measurement(np.zeros(told.sum()), estimate.select(span)[told], np.diag(sigmas[told] ** 2))
+    estimated = replace(estimate, blocks={**estimate.blocks, TURN: Constants(np.zeros(2))})
+    estimate = update(estimated, evidence, TURN, 0.0)[0]
+    jacobian = np.eye(estimate.size)
+    jacobian[ORIGIN, span] = _by_turn_of_origin(estimate)
+    estimate = without(estimate.transformed(jacobian), TURN)
+    by_state, P = world_velocity(estimate, np.zeros(3))[1], estimate.covariance
+    if P[VELOCITY, VELOCITY].trace() <= (by_state @ P @ by_state.T).trace():
+        return estimate
+    jacobian = np.eye(estimate.size)
+    jacobian[:, _HEADING] = turning(estimate)[:, 2]
+    return estimate.transformed(jacobian)
+
+
+def shifted_by(estimate: Estimate, block: str, change: Array) -> Estimate:
+    """Move a block's mean, and all that depends on it. That is linear, so nothing turns with the attitude."""
+    moved = recentred(replace(estimate, form="global"), _following(estimate, block, change))
+    return replace(moved, form=estimate.form)
+
+
+def _following(estimate: Estimate, block: str, change: Array) -> Array:
+    span, P = estimate.span(block), estimate.covariance
+    return P[:, span] @ np.linalg.solve(P[span, span], change)
+
+
+def without(estimate: Estimate, block: str) -> Estimate:
+    blocks = {name: each for name, each in estimate.blocks.items() if name != block}
+    return estimate.transformed(np.delete(np.eye(estimate.size), estimate.span(block), 0), blocks=blocks)

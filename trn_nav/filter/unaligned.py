@@ -1,0 +1,50 @@
+"""The state of a filter that is still searching for its heading. `filter/heading_search.py` does that.
+
+The filter then runs in a provisional world, which is off by any angle D about a pivot. A vector of the true
+world is seen there turned by -D, which is linear in cos D - 1 and sin D. Those two are a block of the state,
+so all that depends on the heading is carried exactly, however large D is.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from trn_nav.filter.state import ORIGIN, Constants, Estimate
+from trn_nav.geometry.rotations import Array, about_z
+
+TURN = "world turn"  # the block, and the note that goes with it
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class HeadingEvidence:
+    """The evidence so far: u = (cos D, sin D) has the chi-square u' information u - 2 pull' u."""
+
+    stamp: int
+    pivot: Array  # (2,) in the world
+    information: Array  # (2, 2)
+    pull: Array  # (2,)
+    vectors: frozenset[str] = frozenset()  # the blocks that begin with a vector along the world's x and y
+
+
+def by_turn(vector: Array) -> Array:
+    """(2, 2) the Jacobian of a horizontal vector of the world by the block."""
+    return np.array([[-vector[0], -vector[1]], [-vector[1], vector[0]]])
+
+
+def turned(estimate: Estimate) -> Estimate:
+    """The same state, in the provisional world in which the block's mean is no turn."""
+    if TURN not in estimate.blocks or not (values := estimate.constants(TURN)).any():
+        return estimate
+    search, angle = estimate.notes[TURN], float(np.arctan2(values[1], 1.0 + values[0]))
+    R, jacobian, blocks = about_z(angle)[:2, :2], np.eye(estimate.size), dict(estimate.blocks)
+    place, span = slice(ORIGIN.start, ORIGIN.start + 2), estimate.span(TURN)
+    jacobian[place, place], jacobian[span, span] = R, R.T
+    blocks[TURN] = Constants(np.zeros(2), considered=True)
+    for name in search.vectors & blocks.keys():
+        at, block = estimate.span(name).start, blocks[name]
+        assert isinstance(block, Constants)
+        jacobian[at : at + 2, at : at + 2] = R
+        blocks[name] = replace(block, values=np.append(R @ block.values[:2], block.values[2:]))
+    origin = np.append(search.pivot + R @ (estimate.origin[:2] - search.pivot), estimate.origin[2] + angle)
+    search = replace(search, information=R.T @ search.information @ R, pull=R.T @ search.pull)
+    return estimate.transformed(jacobian, origin=origin, blocks=blocks).noted(TURN, search)
