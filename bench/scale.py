@@ -130,8 +130,8 @@ def points(options: argparse.Namespace) -> Iterator[Row]:
     yield ratio("  time per scan", few.ms_per_scan, many.ms_per_scan, "ms", 10)
 
 
-def hour(options: argparse.Namespace) -> Iterator[Row]:
-    """Circles at 5 m/s on a 50 Hz IMU, late odometry and an altimeter. Only the filter keeps anything."""
+def circles(seconds: float) -> Flight:
+    """At 5 m/s, on a 50 Hz IMU, late odometry and an altimeter."""
 
     def sketch(t: Array) -> list[Array]:
         return [
@@ -143,10 +143,15 @@ def hour(options: argparse.Namespace) -> Iterator[Row]:
             t / 10,
         ]
 
-    base, seconds = build("multirotor"), 60 * options.minutes
+    base = build("multirotor")
     sensors = {"imu": replace(base.imu, rate=50.0), "odometer": replace(base.odometer, rate=4.0)}
     sensors["sonar"] = replace(base.sonar, rate=2.0)
-    flight = replace(base, trajectory=Trajectory(sketch, seconds, 0.2), duration=seconds, **sensors)
+    return replace(base, trajectory=Trajectory(sketch, seconds, 0.2), duration=seconds, **sensors)
+
+
+def hour(options: argparse.Namespace) -> Iterator[Row]:
+    """Only the filter keeps anything."""
+    flight = circles(60 * options.minutes)
     start = {key.removeprefix("initial."): tuple(value) for key, value in flight.true_start().items()}
     config = make_plan("multirotor", ["drag.enabled=false"]).config
     pipeline = Pipeline(config.model_copy(update={"initial": config.initial.model_copy(update=start)}))
