@@ -93,7 +93,7 @@ def test_the_output_bag_has_what_the_rviz_view_shows(result):
 def test_ros_reads_the_output_bag_as_what_the_nodes_would_publish(result):
     serialization = pytest.importorskip("rclpy.serialization")
     from trn_nav.nodes.convert import Converter
-    from trn_nav.nodes.estimator import write_odometry
+    from trn_nav.nodes.odometry import write_odometry
     from trn_nav.nodes.topics import message_type, record_topic
     from trn_nav.outputs.odometry import odometry_of
     from trn_nav.records import Keyframe, NavState, Update

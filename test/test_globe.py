@@ -4,11 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from bag_formats import messages
 from rasterio.warp import transform
 from sample_messages import START
 from test_reports import flight, record
 
-from trn_nav.records import SECOND, Keyframe, NavState, Origin
+from trn_nav.geometry.geodesy import Site
+from trn_nav.geometry.pose import Pose
+from trn_nav.records import SECOND, Keyframe, MapCorrection, NavState, Origin
 from trn_nav.reports.history import STATE_COLUMNS
 from trn_nav.reports.wording import closing_lines
 
@@ -59,3 +62,19 @@ def test_each_run_has_its_own_origin_or_none(tmp_path, step):
     assert np.isnan(second["latitude"]).all()
     assert_placed(third, SANTIAGO)
     assert summary["origin"]["latitude"] == SANTIAGO[0]
+
+
+def test_the_output_bag_has_the_fixes_from_the_origin_on_and_follows_the_pose_graph(tmp_path):
+    shift = Pose(np.eye(3), np.array([5.0, 0.0, 0.0]))
+    news = Origin(START + SECOND, *MUNICH), MapCorrection(START + 3 * SECOND, shift, 1)
+    record(tmp_path, [*news, *flight()], mcap=True)
+    found, rows = messages(tmp_path / "output.mcap"), table(tmp_path)
+    (origin,), fixes = found["/trn_nav/origin"], found["/trn_nav/fix"]
+    assert (origin.latitude, origin.longitude, origin.altitude) == MUNICH and len(fixes) == 79
+    east = np.array([each.pose.pose.position.x for each in found["/trn_nav/map_odometry"]])
+    links = [each.transforms[1].transform.translation.x for each in found["/tf"]]
+    np.testing.assert_allclose(east - rows["px"], links, atol=1e-6)
+    assert (links[0], links[-1]) == (0.0, 5.0)
+    places = Site(*MUNICH).local(*np.array([(fix.latitude, fix.longitude, fix.altitude) for fix in fixes]).T)
+    np.testing.assert_allclose(places[:, 0], east[21:], atol=1e-6)
+    np.testing.assert_allclose(fixes[-1].position_covariance[::4], [0.01, 0.04, 0.09], rtol=1e-4)

@@ -12,6 +12,7 @@ from trn_nav.filter.innovations import WINDOW, NoiseWindow
 from trn_nav.filter.state import ORIGIN
 from trn_nav.filter.world import nav_state, world_pose
 from trn_nav.geometry.pose import Pose
+from trn_nav.outputs import odometry
 from trn_nav.pipeline.wiring import Pipeline
 from trn_nav.records import NavState
 from trn_nav.sensors.known_map import map_fix
@@ -98,12 +99,17 @@ def fly(flight):
 
 
 def test_a_descent_from_160_m_off(tmp_path):
-    states, errors, sigmas = fly(mapped_descent(0, tmp_path / "map.tif"))
+    states, errors, sigmas = fly(flight := mapped_descent(0, tmp_path / "map.tif"))
     assert np.linalg.norm(errors[0]) == pytest.approx(160.0, abs=0.1)
     assert np.linalg.norm(errors[-1]) < 1.0 and np.linalg.norm(sigmas[-1]) < 2.0
     assert (np.abs(errors) < 3.0 * sigmas).all() and sigmas.min() > 0.499
     in_odom = np.array([(state.odom.inverse() @ state.pose).p for state in states])
     assert np.linalg.norm(np.diff(in_odom, axis=0), axis=1).max() < 1.5  # one step at 19 m/s is 0.95 m
+    # No fix has mended the pose in odom, so it is still as uncertain as the start.
+    last = odometry.smooth_odometry(odometry.in_odom(states[-1]), "odom")
+    miss = last.pose[:3] - flight.truth(np.array([last.stamp])).position[0]
+    assert np.linalg.norm(miss) == pytest.approx(160.0, abs=10.0)
+    assert np.sqrt(last.covariances[0].diagonal()[:2]) == pytest.approx(sigmas[0, :2], rel=0.02)
 
 
 def test_a_real_model_from_1_km_off(shared_data):

@@ -75,7 +75,7 @@ def test_no_edge_is_lost_however_long_the_node_is_away_and_a_fix_moves_odom(tmp_
 
         def moved():
             send_state(state)
-            return corrections and abs(corrections[-1].pose.position.y - 25.0) < 0.5
+            return corrections and abs(corrections[-1].pose.pose.position.y - 25.0) < 0.5
 
         probe.until(moved)
 

@@ -17,11 +17,12 @@ from trn_nav.estimators.mekf.navigator import Navigator
 from trn_nav.geometry.pose import Pose
 from trn_nav.nodes.convert import Converter
 from trn_nav.nodes.environment import RANGE, node_names, private_domain, transport_settings
-from trn_nav.nodes.estimator import write_odometry
+from trn_nav.nodes.odometry import write_odometry
 from trn_nav.nodes.topics import record_topic, sensor_topic
 from trn_nav.outputs.odometry import UNKNOWN_VARIANCE, in_odom, odometry_of
 from trn_nav.pipeline.stages import CHANNELS
 from trn_nav.records import (
+    UNSENT,
     BulkVelocity,
     Inflation,
     NavState,
@@ -76,7 +77,7 @@ def test_every_record_survives_the_wire(records, kind, stamp):
     sent, message = dataclasses.replace(records[kind], stamp=stamp), record_topic(kind).message
     converter = Converter(kind, message, "odom")
     got = converter.to_record(deserialize_message(serialize_message(converter.to_message(sent)), message))
-    names = [field.name for field in dataclasses.fields(kind)]
+    names = [field.name for field in dataclasses.fields(kind) if field.metadata != UNSENT]
     if message.__module__.startswith("trn_nav"):
         assert {key.replace("header", "stamp") for key in message.get_fields_and_field_types()} <= set(names)
     for name in names:

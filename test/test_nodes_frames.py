@@ -10,16 +10,18 @@ pytest.importorskip("trn_nav.msg")
 from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import PoseWithCovarianceStamped, TransformStamped
 from nav_msgs.msg import Odometry
+from sensor_msgs.msg import NavSatFix
 from std_msgs.msg import UInt32
 from tf2_msgs.msg import TFMessage
 
+from trn_nav.geometry.geodesy import Site
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import about_z
 from trn_nav.nodes.convert import read_pose, write_pose, write_quaternion, write_time, write_vector
 from trn_nav.nodes.estimator import EstimatorNode
 from trn_nav.nodes.topics import JOINTS, MAP_CORRECTION, latched
 from trn_nav.pipeline.stages import STAGES
-from trn_nav.records import SECOND, ImuSample, Restart
+from trn_nav.records import SECOND, ImuSample, Origin, Restart
 from trn_nav.sensors.messages import header_stamp, pose_of
 
 STEP = SECOND // 100
@@ -113,6 +115,49 @@ def assert_same(pose, other, tolerance=1e-9):
     np.testing.assert_allclose(pose.minus(other), 0.0, atol=tolerance)
 
 
+@pytest.mark.parametrize("given", [True, False], ids=["world.origin", "a first fix"])
+def test_each_odometry_message_has_its_twins_in_the_other_frames(given):
+    site = Site(48.1, 11.5, 520.0)
+    with running(MOVING, "publish.max_rate:=30.0", *["world.origin:=[48.1,11.5,520.0]"] * given) as robot:
+        probe, kinds = (
+            robot.probe,
+            {"map_odometry": Odometry, "relative_odometry": Odometry, "fix": NavSatFix},
+        )
+        in_map, relative, fixes = (probe.collect(kind, f"trn_nav/{name}") for name, kind in kinds.items())
+        origins = probe.collect(NavSatFix, "trn_nav/origin", latched(1))
+        corrections = probe.node.create_publisher(MAP_CORRECTION.message, MAP_CORRECTION.name, latched(1))
+        ours = [each for each in robot.node.publishers if each.topic_name.split("/")[-1] in kinds]
+        probe.until(lambda: all(each.get_subscription_count() for each in ours))
+        robot.drive(4.2)
+        assert bool(fixes) == given
+        if not given:
+            robot.node.give([Origin(robot.now, 48.1, 11.5, 520.0)])
+
+        correction = MAP_CORRECTION.message()
+        write_time(correction.header.stamp, robot.now - SECOND)
+        write_pose(correction.pose.pose, ELSEWHERE)
+        correction.pose.covariance[:] = np.diag([4e4, 9e4, 100.0, 0.0, 0.0, 1e-6]).ravel()
+        corrections.publish(correction)
+        probe.until(lambda: robot.drive(0.05) or in_map[-1].pose.pose.position.x > 20.0)
+        topics = robot.odometry, in_map, relative, fixes
+        probe.until(lambda: origins and len({header_stamp(each[-1]) for each in topics}) == 1)
+
+        assert [*map(header_stamp, in_map)] == [*map(header_stamp, robot.odometry)]
+        assert [each[-1].header.frame_id for each in topics] == ["odom", "map", "keyframe_0", "base_link"]
+        smooth, placed, near = (read_pose(each[-1].pose.pose) for each in topics[:3])
+        assert_same(placed, ELSEWHERE @ smooth)
+        assert_same(near, smooth, 1e-6)  # With the IMU alone, the start is the only keyframe.
+        assert in_map[-1].twist == robot.odometry[-1].twist == relative[-1].twist
+        fix, origin = fixes[-1], origins[-1]
+        np.testing.assert_allclose(site.local(fix.latitude, fix.longitude, fix.altitude), placed.p, atol=1e-6)
+        variances = in_map[-1].pose.covariance[[0, 7, 14]]
+        assert (variances > [4e4, 9e4, 100.0]).all() and robot.odometry[-1].pose.covariance[0] < 4e4
+        np.testing.assert_allclose(fix.position_covariance[::4], variances, rtol=1e-4)
+        assert (fix.status.status, fix.position_covariance_type) == (0, NavSatFix.COVARIANCE_TYPE_KNOWN)
+        assert (origin.latitude, origin.longitude, origin.altitude) == (48.1, 11.5, 520.0)
+        assert origin.status.status == 0
+
+
 def test_the_tree_is_whole_from_the_first_odometry_on_and_jumps_are_counted():
     with running(MOVING, "publish.max_rate:=30.0") as robot:
         probe = robot.probe
@@ -126,7 +171,7 @@ def test_the_tree_is_whole_from_the_first_odometry_on_and_jumps_are_counted():
 
         correction = MAP_CORRECTION.message()
         write_time(correction.header.stamp, robot.now - SECOND)
-        write_pose(correction.pose, ELSEWHERE)
+        write_pose(correction.pose.pose, ELSEWHERE)
         corrections.publish(correction)
         probe.until(lambda: robot.drive(0.05) or [*robot.links("map", "odom").values()][-1].p[0] == 30.0)
 

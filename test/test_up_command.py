@@ -145,6 +145,7 @@ def test_a_known_map_moves_map_to_odom_while_dead_nodes_come_back(tmp_path):
             probe.collect(msg.Keyframe, "trn_nav/keyframe"),
         )
         states = probe.collect(msg.NavState, "trn_nav/state")
+        in_map = probe.collect(nav_msgs.Odometry, "trn_nav/map_odometry")
         probe.until(lambda: odometry or process.poll() is not None)
         assert process.returncode is None, process.communicate()[1]
         player = psutil.Process(process.pid)
@@ -178,6 +179,10 @@ def test_a_known_map_moves_map_to_odom_while_dead_nodes_come_back(tmp_path):
     assert not moved[0] and moved[-1] and np.count_nonzero(np.diff(moved)) == 1
     assert distances[moved] == pytest.approx(160, abs=10)
     assert np.hypot(states[-1].odom.position.x, states[-1].odom.position.y) == pytest.approx(160, abs=10)
+    for last, limits in ((odometry[-1], (50.0, 200.0)), (in_map[-1], (0.4, 3.0))):
+        place, sigma = last.pose.pose.position, np.sqrt(last.pose.covariance[[0, 7]])
+        miss = flight.truth(np.array([header_stamp(last)])).position[0, :2] - (place.x, place.y)
+        assert (np.abs(miss) < 3.0 * sigma).all() and limits[0] < sigma[0] < limits[1]
 
 
 def test_rviz_is_served_and_an_interrupted_bag_writes_nothing(tmp_path):

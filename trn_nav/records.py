@@ -12,6 +12,7 @@ from trn_nav.geometry import Array, Pose
 
 SECOND = 1_000_000_000
 ROW_SPACING = SECOND // 20 - SECOND // 500  # between settled states: 20 Hz, with room for jitter
+UNSENT = {"sent": False}  # the metadata of a field that its record's message does not carry
 
 
 # What sensors give
@@ -230,6 +231,15 @@ class RegisteredScan:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
+class RelativePose:
+    """The body in a level frame that has the place and the heading of the last keyframe."""
+
+    keyframe: int  # its index
+    pose: Pose
+    covariance: Array  # (6, 6)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
 class NavState:
     """The body in the world frame, with the uncertainty of past keyframes included."""
 
@@ -243,6 +253,9 @@ class NavState:
     covariance: Array  # (9, 9) position, attitude, velocity, all in the world's axes
     angular_rate_covariance: Array  # (3, 3)
     odom: Pose = field(default_factory=Pose.identity)  # T_world_odom, which takes up absolute fixes
+    # (6, 6) what those fixes have taken off the covariance of position and heading, at odom's origin
+    odom_covariance: Array | None = field(default=None, metadata=UNSENT)
+    relative: RelativePose | None = field(default=None, metadata=UNSENT)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -313,3 +326,4 @@ class MapCorrection:
     stamp: int
     pose: Pose  # T_map_world
     revision: int  # changes whenever past keyframes have moved, so that a path or a map is out of date
+    covariance: Array | None = None  # (6, 6) of that pose; None until a loop or a fix has moved the graph

@@ -7,6 +7,7 @@ guess. Then they become factors, and bend it too.
 import math
 from bisect import bisect_left
 from collections import Counter, deque
+from itertools import compress
 
 import numpy as np
 
@@ -24,6 +25,7 @@ _LONGEST_GAP = SECOND  # between two states, to interpolate across
 _MOST_STATES, _MOST_WAITING, _MOST_PER_NODE, _MOST_LOOSE = 1200, 200, 30, 120
 _OUTLIER = 5.0**2  # squared sigmas
 _QUORUM, _HEADING_KNOWN, _HEADING_HINTED = 4, 0.05, 0.5  # fixes that agree; rad; rad
+_UNTOLD = 1e3  # m, the sigma of a coordinate that a fix does not give
 
 
 class Anchoring:
@@ -99,16 +101,24 @@ class Anchoring:
         else:
             self._loose.append(tie)
             motion, agreeing, sigma = _align(list(self._loose), [graph.pose(t.node) for t in self._loose])
-            graph.move(motion)
-            if agreeing >= _QUORUM and sigma < _HEADING_KNOWN:
+            graph.move(motion, *_doubt(agreeing, sigma))
+            if len(agreeing) >= _QUORUM and sigma < _HEADING_KNOWN:
                 graph.add_ties(list(self._loose))
         miss = graph.pose(tie.node).apply(tie.arm) - tie.pose.p
         fits = miss @ tie.information[:3, :3] @ miss < _OUTLIER
         self._tally.count(SOURCE, "fused" if fits else "rejected", "" if fits else "outlier")
 
 
-def _align(ties: list[Tie], poses: list[Pose]) -> tuple[Pose, int, float]:
-    """The level motion that takes the nodes' poses to their ties, how many agree, and its heading's sigma."""
+def _doubt(ties: list[Tie], sigma: float) -> tuple[Array, Array]:
+    """The centre of a rigid fit to these ties, and its covariance there. `sigma` is that of its heading."""
+    weights = np.array([tie.information.diagonal()[:3] for tie in ties]) + 1.0 / _UNTOLD**2
+    centre = np.average([tie.pose.p for tie in ties], axis=0, weights=weights)
+    turn = sigma**2 if sigma < _HEADING_HINTED else math.pi**2 / 3.0
+    return centre, np.diag([*(1.0 / weights.sum(axis=0)), 0.0, 0.0, turn])
+
+
+def _align(ties: list[Tie], poses: list[Pose]) -> tuple[Pose, list[Tie], float]:
+    """The level motion that takes the nodes to their ties, those that agree, and its heading's sigma."""
     ours = np.array([pose.apply(tie.arm) for tie, pose in zip(ties, poses, strict=True)])
     theirs = np.array([tie.pose.p for tie in ties])
     weights = np.array([tie.information.diagonal() for tie in ties])
@@ -133,4 +143,5 @@ def _align(ties: list[Tie], poses: list[Pose]) -> tuple[Pose, int, float]:
     shift: complex = b_mean - np.exp(1j * angle) * a_mean
     rises: Array = (theirs - ours)[agree & (weights[:, 2] > 0), 2]
     rise = float(np.median(rises)) if len(rises) else 0.0
-    return Pose(about_z(angle), np.array([shift.real, shift.imag, rise])), int(agree.sum()), sigma
+    motion = Pose(about_z(angle), np.array([shift.real, shift.imag, rise]))
+    return motion, list(compress(ties, agree)), sigma

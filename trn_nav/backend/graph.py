@@ -15,7 +15,7 @@ import numpy as np
 from trn_nav.backend.chain import Chain, Edge, Rows, Tie, in_own_axes
 from trn_nav.backend.g2o import StoredGraph
 from trn_nav.filter.update import gate_limit, inflate_information
-from trn_nav.geometry.pose import Pose, rotate_errors
+from trn_nav.geometry.pose import Pose, level_part, lever_jacobian, rotate_errors
 from trn_nav.geometry.rotations import Array, about_z, heading
 from trn_nav.records import Keyframe
 
@@ -41,6 +41,7 @@ class KeyframeGraph:
         self._stale = False
         self._onward = Pose.identity()  # T_solver_world at the newest node
         self._tail: list[Pose] = []  # the nodes that the solver does not hold yet, in its frame
+        self._fit: tuple[Array, Array] | None = None  # the point and the covariance of the last `move`
 
     def add_keyframe(self, keyframe: Keyframe) -> None:
         edges, bridged = len(self.chain.edges), False
@@ -68,9 +69,9 @@ class KeyframeGraph:
             self._constrain([loop], [])
         return loop in self.loops
 
-    def move(self, motion: Pose) -> None:
-        """Move the whole graph rigidly. Only while it has no ties."""
-        self._frame = motion @ self._frame
+    def move(self, motion: Pose, centre: Array, covariance: Array) -> None:
+        """Move the whole graph rigidly, to a place that is so uncertain at `centre`. Only with no ties."""
+        self._frame, self._fit = motion @ self._frame, (centre, covariance)
         self.revision += 1
 
     def add_ties(self, ties: list[Tie]) -> None:
@@ -99,6 +100,22 @@ class KeyframeGraph:
     def correction(self) -> Pose:
         """T_map_world at the newest keyframe. Both frames are level, so it has no tilt."""
         return self._frame @ self._onward
+
+    def correction_covariance(self) -> Array:
+        """(6, 6) of that: what is left of the newest keyframe's doubt of position and heading in the map."""
+        newest, first = len(self.chain) - 1, self.chain.keyframes[0]
+        held = self._solver.nodes - 1 if self._solver else 0
+        pose = self.pose(newest)
+        parts = [(pose.p, level_part(self.chain.drift(newest, np.array([held]), np.zeros(3))[0], pose.R))]
+        if self._solver:
+            pose = self.pose(held)
+            parts.append((pose.p, level_part(self._solver.covariance(held), pose.R)))
+        if not self.ties:  # The graph hangs on its first pose, as the filter or a rigid fit has placed it.
+            parts.append(self._fit or (first.pose.p, level_part(first.covariance, np.eye(3))))
+        origin, total = self.correction().p, np.zeros((6, 6))
+        for point, covariance in parts:
+            total += (lever := lever_jacobian(origin - point)) @ covariance @ lever.T
+        return total
 
     def relative(self, start: int, end: int) -> tuple[Pose, Array]:
         """One body in another, with the covariance of the surest way between them that takes at most one

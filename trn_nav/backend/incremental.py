@@ -49,6 +49,10 @@ class Solver:
         matrix = self._isam.calculateEstimatePose3(node).matrix()
         return Pose(matrix[:3, :3].copy(), matrix[:3, 3].copy())
 
+    def covariance(self, node: int) -> Array:
+        """(6, 6) the marginal, in the node's own axes. That of the newest node costs little."""
+        return np.roll(self._isam.marginalCovariance(node), 3, axis=(0, 1))  # GTSAM has the rotation first.
+
     def poses(self) -> list[Pose]:
         return solved_poses(self._isam.calculateEstimate())
 

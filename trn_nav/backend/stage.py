@@ -83,7 +83,8 @@ class PoseGraphStage(Stage):
         if self._progress() == before:
             return []
         newest, pose = self.graph.chain.stamps[-1], self.graph.correction()
-        return [MapCorrection(max(newest, stamp or newest), pose, self.graph.revision)]
+        covariance = self.graph.correction_covariance() if self.corrected else None
+        return [MapCorrection(max(newest, stamp or newest), pose, self.graph.revision, covariance)]
 
     def _add_keyframe(self, keyframe: Keyframe) -> None:
         self._tally.count(SOURCE, "read")

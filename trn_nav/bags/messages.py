@@ -8,6 +8,7 @@ from rosbags.typesys import Stores, get_types_from_msg
 from trn_nav.bags.wire import typestore
 from trn_nav.config.resources import config_dir
 from trn_nav.geometry import Array, Pose
+from trn_nav.outputs.globe import GeodeticFix
 from trn_nav.outputs.odometry import Odometry
 from trn_nav.records import SECOND, StaticTransform
 from trn_nav.sensors.registry import INPUTS
@@ -28,6 +29,9 @@ class Messages:
         match record:
             case Odometry(stamp, frame, child, pose, twist, covariances):
                 return self.odometry(stamp, frame, child, pose, twist, covariances)
+            case GeodeticFix(stamp, frame, place, covariance, kind):
+                parts = self.header(stamp, frame), self.new("sensor_msgs/NavSatStatus", 0, 0), *place.tolist()
+                return self.new("sensor_msgs/NavSatFix", *parts, covariance.ravel(), kind)
             case [StaticTransform(), *_]:
                 return self.new("tf2_msgs/TFMessage", [self._transform(link, arrival) for link in record])
         raise TypeError(f"no message stands for a {type(record).__name__}")

@@ -11,13 +11,13 @@ heading start again from zero with no uncertainty. Two things differ from the pa
 
 import numpy as np
 
+from trn_nav.filter.relative import KEYFRAME
 from trn_nav.filter.state import ORIGIN, POSE, VELOCITY, Clone, Estimate
 from trn_nav.filter.world import world_from_node, world_pose
 from trn_nav.geometry.pose import Pose, between, rotate_errors
 from trn_nav.geometry.rotations import Array, about_z, heading
 from trn_nav.records import Keyframe
 
-KEYFRAME = "keyframe"
 _TURN = 5  # the attitude error about the vertical
 
 

@@ -5,14 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from trn_nav.compiled import kernel
+from trn_nav.filter.relative import relative_pose
 from trn_nav.filter.state import ATTITUDE, GYRO_BIAS, ORIGIN, VELOCITY, Estimate
 from trn_nav.filter.unaligned import TURN, by_turn, turned
-from trn_nav.geometry.pose import Pose
+from trn_nav.geometry.pose import Pose, level_part, lever_jacobian
 from trn_nav.geometry.rotations import Array, about_z, exp, heading, skew
 from trn_nav.records import NavState
 
 _X, _Y, _HEADING = range(ORIGIN.start, ORIGIN.stop)
 _ATTITUDE, _VELOCITY, _GYRO_BIAS = ATTITUDE.start, VELOCITY.start, GYRO_BIAS.start
+_TAKEN_UP = "world in odom"  # a note: NavState.odom_covariance
 
 
 def world_from_node(estimate: Estimate) -> Pose:
@@ -88,10 +90,22 @@ def _covariances(jacobian: Array, covariance: Array, gyro_variance: float) -> tu
 
 
 def keep_odom_smooth(before: Estimate, after: Estimate) -> Estimate:
-    """After a jump, move the odom frame so that the body's place and heading in it stay (REP 105)."""
+    """After a jump, move the odom frame so that the body's place and heading in it stay (REP 105).
+
+    Their errors stay too, and so must their covariance. A correction is independent of the error that it
+    leaves, so what it takes off the covariance in the world is added up, to be put back in odom.
+    """
     old, new = (world_from_node(e) @ e.pose @ e.body for e in (before, after))
     turn = about_z(heading(new.R @ old.R.T))
-    return replace(after, odom=Pose(turn, new.p - turn @ old.p) @ before.odom)
+    after = replace(after, odom=Pose(turn, new.p - turn @ old.p) @ before.odom)
+    lever = lever_jacobian((before.odom.p - old.p) @ before.odom.R)
+    taken = lever @ (_in_odoms_axes(before) - _in_odoms_axes(after)) @ lever.T
+    return after.noted(_TAKEN_UP, before.notes.get(_TAKEN_UP, 0.0) + taken)
+
+
+def _in_odoms_axes(estimate: Estimate) -> Array:
+    jacobian = world_pose(estimate, estimate.body)[1]
+    return level_part(jacobian @ estimate.covariance @ jacobian.T, estimate.odom.R.T)
 
 
 def nav_state(estimate: Estimate, body_frame: str) -> NavState:
@@ -115,6 +129,8 @@ def nav_state(estimate: Estimate, body_frame: str) -> NavState:
         accel_bias=estimate.accel_bias,
         covariance=covariance,
         angular_rate_covariance=of_rate,
+        odom_covariance=estimate.notes.get(_TAKEN_UP),
+        relative=relative_pose(estimate),
     )
 
 

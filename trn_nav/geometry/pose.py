@@ -77,6 +77,13 @@ def rotate_errors(R: Array) -> Array:
     return jacobian
 
 
+def level_part(covariance: Array, R: Array) -> Array:
+    """A pose's covariance turned into level axes by R, with all but its position and heading set to zero."""
+    turn = rotate_errors(R)
+    turn[3:5] = 0.0
+    return turn @ covariance @ turn.T
+
+
 def between(a: Pose, b: Pose) -> tuple[Pose, Array, Array]:
     """The pose of b in a, with its Jacobians for the errors of a and of b."""
     by_b = rotate_errors(a.R.T)

@@ -17,16 +17,17 @@ from typing import Any
 import numpy as np
 from builtin_interfaces.msg import Time
 from geometry_msgs.msg import TransformStamped
+from sensor_msgs.msg import NavSatFix, NavSatStatus
 from tf2_msgs.msg import TFMessage
 
 from trn_nav.errors import InputError
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array, to_quaternion
-from trn_nav.records import SECOND, StaticTransform
+from trn_nav.records import SECOND, UNSENT, StaticTransform
 
 Writer = Callable[[Any, str, Any], None]  # (message, field name, value)
 Reader = Callable[[Any], Any]
-_STANDARD_NAMES = {("NavSatFix", "height"): "altitude"}  # where a standard message has its own word
+_STANDARD_NAMES = {(NavSatFix, "height"): "altitude"}  # where a standard message has its own word
 
 
 def write_time(time: Time, stamp: int) -> None:
@@ -123,9 +124,12 @@ class Converter:
     def __init__(self, record_type: type, message_type: Any, world_frame: str) -> None:
         self._record_type = record_type
         self._message = message_type()
+        if isinstance(self._message, NavSatFix):  # From Jazzy on, its status is at first unknown.
+            self._message.status.status = NavSatStatus.STATUS_FIX
         self._has_header = hasattr(self._message, "header")
         fields = dataclasses.fields(record_type) if dataclasses.is_dataclass(record_type) else ()
-        if "stamp" not in (names := [field.name for field in fields]):
+        names = [field.name for field in fields if field.metadata != UNSENT]
+        if "stamp" not in names:
             raise InputError(f"The record {record_type.__name__} must be a dataclass with a `stamp`.")
         self._own_frame = self._has_header and "frame" in names and not hasattr(self._message, "frame")
         if self._has_header:
@@ -133,7 +137,7 @@ class Converter:
             names.remove("stamp")
         if self._own_frame:
             names.remove("frame")
-        keys = {name: _STANDARD_NAMES.get((message_type.__name__, name), name) for name in names}
+        keys = {name: _STANDARD_NAMES.get((message_type, name), name) for name in names}
         if missing := [key for key in keys.values() if not hasattr(self._message, key)]:
             raise InputError(
                 f"The message {message_type.__name__} was built without {', '.join(missing)}, which the "

@@ -5,20 +5,17 @@ from importlib import import_module
 from typing import Any, cast
 
 import numpy as np
-from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped
-from nav_msgs.msg import Odometry as OdometryMessage
-from std_msgs.msg import UInt32
+from geometry_msgs.msg import PoseWithCovarianceStamped
 
 from trn_nav.errors import InputError
 from trn_nav.geometry.rotations import about_z, heading, to_quaternion
-from trn_nav.nodes.convert import write_time, write_vector
-from trn_nav.nodes.diagnostics import HealthPublisher, MonitoredNode, Silence
+from trn_nav.nodes.diagnostics import HealthPublisher, Silence
 from trn_nav.nodes.keyframes import KeyframeStore
+from trn_nav.nodes.odometry import OdometryPublisher
 from trn_nav.nodes.settings import watch_settings
 from trn_nav.nodes.stage_node import StageNode
-from trn_nav.nodes.topics import MAP_CORRECTION, latched, queued
-from trn_nav.nodes.transforms import JointListener, TfTopic, Transforms
-from trn_nav.outputs.odometry import Odometry, RateLimit, StartHold, in_odom, odometry_of
+from trn_nav.nodes.topics import MAP_CORRECTION, queued
+from trn_nav.nodes.transforms import JointListener, TfTopic
 from trn_nav.outputs.pictures import KeyframePicture, PathPicture
 from trn_nav.parameters import Initial
 from trn_nav.pipeline.monitor import Monitor
@@ -28,7 +25,9 @@ from trn_nav.records import (
     BulkVelocity,
     ImuSample,
     Keyframe,
+    MapCorrection,
     NavState,
+    Origin,
     PredictionRequest,
     Restart,
     StaticTransform,
@@ -39,55 +38,6 @@ from trn_nav.sensors.registry import INPUTS
 
 _TILT_SIGMA = 0.05  # rad, the least doubt of a tilt that is carried over
 _NO_IMU = "Clouds come, but no IMU does. Check topics.imu; if there is no IMU, set imu.enabled=false."
-
-
-def write_odometry(message: OdometryMessage, odometry: Odometry) -> None:
-    write_time(message.header.stamp, odometry.stamp)
-    message.header.frame_id, message.child_frame_id = odometry.frame, odometry.child_frame
-    pose, twist, turn = message.pose.pose, message.twist.twist, message.pose.pose.orientation
-    write_vector(pose.position, odometry.pose[:3])
-    turn.x, turn.y, turn.z, turn.w = odometry.pose[3:].tolist()
-    write_vector(twist.linear, odometry.twist[:3])
-    write_vector(twist.angular, odometry.twist[3:])
-    message.pose.covariance[:], message.twist.covariance[:] = odometry.covariances.reshape(2, 36)
-
-
-class OdometryPublisher:
-    def __init__(self, node: MonitoredNode, tf: TfTopic) -> None:
-        self._publisher = node.create_publisher(OdometryMessage, "trn_nav/odometry", queued(100))
-        self._odometry, self._max_rate = OdometryMessage(), node.config.publish.max_rate
-        self._frame = node.config.frames.odom
-        self._counter = node.create_publisher(UInt32, "trn_nav/reset_counter", latched(1))
-        self._jumps = UInt32()
-        self._counter.publish(self._jumps)
-        self.transforms = Transforms(node, tf)
-        self.last_stamp: int | None = None
-        self.clear()
-
-    def clear(self) -> None:
-        if self.last_stamp is not None:
-            self._count_jump()
-        self.last_stamp, self._limit, self._hold = None, RateLimit(self._max_rate), StartHold()
-        self.transforms.clear()
-
-    def publish(self, state: NavState, starting: bool) -> bool:
-        """Only a state that is newer than the last, which is what it returns."""
-        if self.last_stamp is not None and state.stamp <= self.last_stamp:
-            return False
-        self.last_stamp = state.stamp
-        state, jumped = self._hold.apply(state, starting)
-        if jumped:
-            self._count_jump()
-        smooth = in_odom(state) if self._limit.passes(state.stamp) else None
-        if smooth:
-            write_odometry(self._odometry, odometry_of(smooth, self._frame))
-            self._publisher.publish(self._odometry)
-        self.transforms.publish(state, smooth.pose if smooth else None)
-        return True
-
-    def _count_jump(self) -> None:
-        self._jumps.data += 1
-        self._counter.publish(self._jumps)
 
 
 class EstimatorNode(StageNode):
@@ -106,6 +56,7 @@ class EstimatorNode(StageNode):
             self.show(KeyframePicture(), period=1.0)
             topic = MAP_CORRECTION
             self.create_subscription(topic.message, topic.name, self._hear_correction, topic.qos)
+        self._tie_to_planet()
         # A new run begins with `map` where the world is, unless that frame is another source's.
         world = self.viewpoint.frame
         self._pose_frames = {world, self.config.frames.map if self.config.publish.map_tf else world}
@@ -145,6 +96,14 @@ class EstimatorNode(StageNode):
             self._reviewed = now
             self._health.review()
 
+    def _tie_to_planet(self) -> None:
+        """A given origin is published as a first fix's is, with the stamp zero."""
+        if Origin not in self.outlets:
+            self.outlets[Origin] = [self.links.record_sender(Origin)]
+        self.outlets[Origin].append(self._odometry.tie)
+        if site := self.config.site:
+            self.give([Origin(0, site.latitude, site.longitude, site.height)])
+
     def _await_imu(self, record: Any) -> None:
         """Until the first sample: say what to do once the front ends have had clouds for a while."""
         if isinstance(record, ImuSample):
@@ -162,12 +121,17 @@ class EstimatorNode(StageNode):
             send(Restart(stamp, stamp, initial))
         return "The estimate begins again."
 
-    def _hear_correction(self, message: PoseStamped) -> None:
+    def _hear_correction(self, message: PoseWithCovarianceStamped) -> None:
         """The pose graph may still be at work on an earlier run."""
         began, now = self._keyframes.first_stamp, self._odometry.last_stamp
-        pose = pose_of(message.pose.position, message.pose.orientation)
-        if pose and began is not None and now is not None and began <= header_stamp(message) <= now:
-            self._odometry.transforms.map_from_world = pose
+        stamp, pose = (
+            header_stamp(message),
+            pose_of(message.pose.pose.position, message.pose.pose.orientation),
+        )
+        if pose and began is not None and now is not None and began <= stamp <= now:
+            covariance = np.array(message.pose.covariance).reshape(6, 6)
+            correction = MapCorrection(stamp, pose, 0, covariance if covariance.any() else None)
+            self._odometry.frames.correct(correction, self._keyframes.as_of(stamp))
 
     def _hear_pose(self, message: PoseWithCovarianceStamped) -> None:
         """One in a `map` that is another source's is meant for that source, as for AMCL."""

@@ -1,5 +1,6 @@
 """Keyframes from the estimator to the pose graph, with none missing, however long that one was away."""
 
+from bisect import bisect_right
 from collections.abc import Callable
 
 from rclpy.node import Node
@@ -28,6 +29,10 @@ class KeyframeStore:
     @property
     def first_stamp(self) -> int | None:
         return self._keyframes[0].stamp if self._keyframes else None
+
+    def as_of(self, stamp: int) -> Keyframe | None:
+        count = bisect_right(self._keyframes, stamp, key=lambda keyframe: keyframe.stamp)
+        return self._keyframes[count - 1] if count else None
 
     def add(self, keyframe: Keyframe) -> None:
         self._keyframes.append(keyframe)

@@ -56,7 +56,9 @@ class PoseGraphNode(StageNode):
         """The estimator publishes `map -> odom`, so that it lasts while this node is busy or away."""
         message = MAP_CORRECTION.message()
         write_time(message.header.stamp, correction.stamp)
-        write_pose(message.pose, correction.pose)
+        write_pose(message.pose.pose, correction.pose)
+        if correction.covariance is not None:
+            message.pose.covariance[:] = correction.covariance.ravel()
         self._corrections.publish(message)
 
     def _save(self) -> str:

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import Any, NamedTuple
 
-from geometry_msgs.msg import PoseStamped
+from geometry_msgs.msg import PoseWithCovarianceStamped
 from rclpy.exceptions import InvalidTopicNameException
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.validate_full_topic_name import validate_full_topic_name
@@ -62,7 +62,8 @@ def record_topic(kind: type) -> LiveTopic:
 
 KEYFRAMES_WANTED = LiveTopic("trn_nav/internal/keyframes_wanted", Int64, queued(10))
 KEYFRAMES_AGAIN = LiveTopic("trn_nav/internal/keyframes_again", msg.Keyframe, queued(200))
-MAP_CORRECTION = LiveTopic("trn_nav/internal/map_correction", PoseStamped, latched(1))  # T_map_world
+# T_map_world. Its covariance is zero until a loop or a fix has moved the graph.
+MAP_CORRECTION = LiveTopic("trn_nav/internal/map_correction", PoseWithCovarianceStamped, latched(1))
 JOINTS = LiveTopic("trn_nav/internal/joints", TFMessage, latched(1000))  # the fixed ones on tf
 STATIC_TRANSFORMS = "tf_static"
 

@@ -155,7 +155,6 @@ class Transforms:
         self.clear()
 
     def clear(self) -> None:
-        self.map_from_world = Pose.identity()  # the pose graph's correction, where it has a say
         self._limit = RateLimit(_MAP_RATE)
         if self._other:
             self._other.clear()
@@ -164,7 +163,7 @@ class Transforms:
         self._ours.add_static(link)
         self._watch_root()
 
-    def publish(self, state: NavState, in_odom: Pose | None) -> None:
+    def publish(self, state: NavState, in_odom: Pose | None, map_from_world: Pose) -> None:
         """Call with each new state. `in_odom` is its pose there, if an odometry message has gone out."""
         ours, topic = self._ours, self._topic
         if topic is None:
@@ -180,7 +179,7 @@ class Transforms:
             if in_odom:
                 topic.publish(state.stamp, ours.to_odom(state.odom))
         elif self._limit.passes(state.stamp) and (odom := self._world_from_odom(state)):
-            topic.publish(state.stamp + _LEAD, ours.to_odom(self.map_from_world @ odom))
+            topic.publish(state.stamp + _LEAD, ours.to_odom(map_from_world @ odom))
 
     def _world_from_odom(self, state: NavState) -> Pose | None:
         if self._other is None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from trn_nav.config.schema import Config
-from trn_nav.geometry.pose import Pose
+from trn_nav.geometry.pose import Pose, lever_jacobian
 from trn_nav.geometry.rotations import Array, skew
 from trn_nav.records import SECOND, NavState, StaticTransform
 
@@ -15,6 +15,7 @@ from trn_nav.records import SECOND, NavState, StaticTransform
 UNKNOWN_VARIANCE = 1e6
 _IDENTITY = np.eye(3)
 _JUMP = 0.1  # m
+_LEVEL = np.ix_((0, 1, 2, 5), (0, 1, 2, 5))  # position and heading, in a pose's covariance
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -122,11 +123,12 @@ class StartHold:
 
 
 def in_odom(state: NavState) -> NavState:
-    """The smooth pose. Its covariance is still that of the pose in the world, in odom's axes."""
+    """The smooth pose. Its covariance is only turned into odom's axes: `smooth_odometry` completes it."""
     if not any(state.odom.p.tolist()) and state.odom.R[0, 0] == 1.0:  # as in most runs
         return state
     odom_from_world = state.odom.inverse()
-    turn = np.kron(_IDENTITY, odom_from_world.R)
+    turn = np.zeros((9, 9))
+    turn[:3, :3] = turn[3:6, 3:6] = turn[6:, 6:] = odom_from_world.R
     return replace(
         state,
         pose=odom_from_world @ state.pose,
@@ -148,8 +150,19 @@ def odometry_covariances(state: NavState) -> Array:
     return both
 
 
-def odometry_of(smooth: NavState, frame: str) -> Odometry:
-    """Of a state that is `in_odom`."""
-    twist = np.concatenate((smooth.velocity @ smooth.pose.R, smooth.angular_rate))
-    covariances = odometry_covariances(smooth)
-    return Odometry(smooth.stamp, frame, smooth.body_frame, smooth.pose.to_vector(), twist, covariances)
+def odometry_of(state: NavState, frame: str) -> Odometry:
+    twist = np.concatenate((state.velocity @ state.pose.R, state.angular_rate))
+    covariances = odometry_covariances(state)
+    return Odometry(state.stamp, frame, state.body_frame, state.pose.to_vector(), twist, covariances)
+
+
+def smooth_odometry(smooth: NavState, frame: str) -> Odometry:
+    """Of a state that is `in_odom`. What no fix may correct there is as uncertain as before the fixes."""
+    odometry = odometry_of(smooth, frame)
+    if smooth.odom_covariance is not None:
+        covariance, lever = odometry.covariances[0], lever_jacobian(smooth.pose.p)
+        # A fix that first places the world adds to its covariance, so the sum has terms of both signs.
+        values, vectors = np.linalg.eigh((covariance + lever @ smooth.odom_covariance @ lever.T)[_LEVEL])
+        covariance[3:5, (0, 1, 2, 5)] = covariance[(0, 1, 2, 5), 3:5] = 0.0
+        covariance[_LEVEL] = vectors * np.abs(values) @ vectors.T
+    return odometry

@@ -8,13 +8,17 @@ from trn_nav.backend.stage import PoseGraphStage
 from trn_nav.bags.writer import BagWriter
 from trn_nav.config.schema import Config
 from trn_nav.outputs import pictures
-from trn_nav.outputs.odometry import OwnLinks, RateLimit, in_odom, odometry_of
+from trn_nav.outputs.frames import OtherFrames
+from trn_nav.outputs.globe import origin_fix, site_of
+from trn_nav.outputs.odometry import OwnLinks, RateLimit, in_odom, smooth_odometry
 from trn_nav.outputs.thinned_map import ThinnedMap
 from trn_nav.records import (
     SECOND,
     Inflation,
     Keyframe,
+    MapCorrection,
     NavState,
+    Origin,
     RegisteredScan,
     Restart,
     StaticTransform,
@@ -23,7 +27,7 @@ from trn_nav.records import (
 from trn_nav.reports.graph_files import Correction
 
 OUTPUT_BAG = "output.mcap"
-_LATCHED = ("keyframe", "keyframe_poses", "map", "path", "optimized_map", "optimized_path")
+_LATCHED = ("keyframe", "keyframe_poses", "map", "path", "optimized_map", "optimized_path", "origin")
 _PERIOD = SECOND  # between two pictures of the whole flight
 _GROWTH = 0.1  # by which the map must have changed to be written again
 
@@ -41,6 +45,7 @@ class OutputBag(ExitStack):
         self._bag = self.enter_context(BagWriter(folder / "output", "mcap"))
         self._make = self._bag.messages
         self._logged = 0
+        self._newest: Keyframe | None = None
         self._begin()
 
     def add(self, record: Any, shift: int) -> None:
@@ -56,6 +61,13 @@ class OutputBag(ExitStack):
             case Keyframe():
                 self._write("keyframe", self._make.own(record, self._viewpoint.frame))
                 self._keyframes.add(record)
+                if record.index == 0 and self._newest:  # a reset, at which the clock has not jumped
+                    self._frames, self._tied = OtherFrames(self._config), False
+                self._newest = record
+            case MapCorrection() if not self._config.placed:
+                self._frames.correct(record, self._newest)
+            case Origin():
+                self._frames.site = self._frames.site or site_of(record)
             case RegisteredScan():
                 self._scan.add(record)
                 self._draw(self._scan, record.stamp, self._viewpoint)
@@ -91,6 +103,9 @@ class OutputBag(ExitStack):
             pictures.PathPicture(),
             pictures.KeyframePicture(),
         )
+        self._frames = OtherFrames(self._config)
+        self._tied = False  # whether the origin has been written
+        self._newest = None
         self._map_size = 0
         self._due: int | None = None
         self._limit = RateLimit(self._config.publish.max_rate)
@@ -109,7 +124,12 @@ class OutputBag(ExitStack):
 
     def _add_odometry(self, state: NavState) -> None:
         stamp, smooth, ours = state.stamp, in_odom(state), self._links
-        self._write("odometry", self._make.of(odometry_of(smooth, self._config.frames.odom), stamp))
+        self._write("odometry", self._make.of(smooth_odometry(smooth, self._config.frames.odom), stamp))
+        if (site := self._frames.site) and not self._tied:
+            self._write("origin", self._make.of(origin_fix(site, stamp, self._viewpoint.frame), stamp))
+            self._tied = True
+        for name, view in self._frames.views(state):
+            self._write(name, self._make.of(view, stamp))
         if not ours.with_odom:
             return
         ours.find_root(state.body_frame)
@@ -118,7 +138,7 @@ class OutputBag(ExitStack):
             self._bag.write(self._logged, "/tf_static", self._make.of([link], stamp), latched=True)
         links = [ours.to_root(smooth.pose)]
         if self._with_map:
-            links.append(ours.to_odom(state.odom))
+            links.append(ours.to_odom(self._frames.map_from_world @ state.odom))
         self._bag.write(self._logged, "/tf", self._make.of(links, stamp))
 
     def _pictures(self, stamp: int, growth: float) -> None:

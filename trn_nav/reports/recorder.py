@@ -28,7 +28,6 @@ from trn_nav.records import (
     SECOND,
     Inflation,
     Keyframe,
-    MapCorrection,
     NavState,
     Origin,
     RegisteredScan,
@@ -109,7 +108,7 @@ class Recorder:
                 self._smoother.add(record)
             elif isinstance(record, NavState) and not _finite(record):
                 self._lost += 1
-            elif not isinstance(record, MapCorrection):  # `finish` is given the graph as it ended.
+            else:
                 self._take(self._order.add(record))
 
     def add_static(self, link: StaticTransform) -> None:

@@ -232,8 +232,10 @@ class PlanarNavigator(Estimator):
         """The filter's velocity is a mean since the last scan, so the present one is less certain."""
         state = nav_state(estimate, self._config.frames.body)
         vx, vy, rate = planar_motion.AGILITY * self._interval / 3
+        relative = state.relative
         return replace(
             state,
+            relative=relative and replace(relative, covariance=relative.covariance + _UNEVEN[POSE, POSE]),
             gyro_bias=np.zeros(3),
             covariance=state.covariance + _UNEVEN + np.diag([0.0] * 6 + [vx, vy, 0.0]),
             angular_rate_covariance=state.angular_rate_covariance + rate * np.eye(3),

@@ -103,7 +103,7 @@ def fuse(fix: MapFix, extrinsic: Pose, config: Parameters, estimate: Estimate) -
     if not record.fused:
         return before.noted(SOURCE, note), [record]
     note = replace(note, agreed=estimate.stamp)
-    return keep_odom_smooth(before, after).noted(SOURCE, note), [record, *inflations]
+    return keep_odom_smooth(prior, after).noted(SOURCE, note), [record, *inflations]
 
 
 def with_map_errors(estimate: Estimate, sigma: float, kept: float) -> Estimate:

@@ -111,7 +111,7 @@ def fuse(
         note = replace(note, noise=note.noise.after(sweep.measurement, sweep.offered, estimate.covariance))
     note = replace(note, dispute=dispute.fused(estimate.stamp) if sweep.record.fused else dispute)
     after, note, notices = _audited(sweep, markers, mount, sigma, given.survey_sigma, note)
-    return keep_odom_smooth(before, after).noted(_NOTE, note), [sweep.record, *records, *notices]
+    return keep_odom_smooth(estimate, after).noted(_NOTE, note), [sweep.record, *records, *notices]
 
 
 def _named(
