@@ -11,6 +11,7 @@ from trn_nav.simulation.lidar import Lidar, raster
 from trn_nav.simulation.motion import Trajectory, mount
 from trn_nav.simulation.multirotor import Odometer
 from trn_nav.simulation.planet import EARTH_GRAVITY
+from trn_nav.simulation.scenarios import build
 from trn_nav.simulation.shapes import box
 from trn_nav.simulation.world import Scenery, World
 
@@ -81,3 +82,12 @@ def silenced(flight, records, frame, after=0.0, until=np.inf):
         for arrival, record in records
         if getattr(record, "frame", "") != frame or not after <= (arrival - flight.start) * 1e-9 < until
     ]
+
+
+def narrow_in_town(seed, seconds=12.0):
+    """The town drive, with an unknown start, and lidars of 70 degrees that look ahead and to the rear right."""
+    pattern = raster(beams=48, firings=120, field=70.0)
+    ahead = Lidar(mount((1.8, 0.0, 1.2), (0.5, 3.0, 2.0)), pattern)
+    rear = Lidar(mount((-1.2, -0.6, 1.4), (-1.0, 4.0, -140.0)), pattern, frame="rear", topic="/rear")
+    flight = replace(build("town", seed), duration=seconds, lidar=ahead, aids=(Further(rear),))
+    return replace(flight, settings={**flight.settings, **flight.quality(), "topics.points_2": rear.topic})

@@ -9,10 +9,12 @@ from trn_nav.parameters import Parameters
 from trn_nav.records import SECOND, ImuSample, Scan, StaticTransform
 from trn_nav.sensors.contract import Stage
 from trn_nav.sensors.extrinsics import Extrinsics
+from trn_nav.sensors.instances import NUMBERS, numbered_type
 from trn_nav.tally import Tally
 
 _MOUNT_WAIT = SECOND  # for /tf_static, which may be heard after the first clouds
 _MOST_HELD = 1000
+_SILENCE, _OTHER_CLOCK = SECOND // 5, 3 * SECOND  # by which a further lidar is ahead of the first; of the run
 _ROUNDING = 1000  # ns, so that a sample is never before the end of its sweep as another stage rounds it
 
 
@@ -20,10 +22,10 @@ class CloudClock(Stage):
     """Gives a sample of zeros, at the lidar's place, for the end of each sweep.
 
     One more begins the run: at the middle of the first sweep, where its pose is measured, or at its first
-    point if the start is given.
+    point if the start is given. While the first lidar is silent, a further one's sweeps go on with it.
     """
 
-    takes = (Scan, StaticTransform)
+    takes = (Scan, StaticTransform, *(numbered_type(Scan, number) for number in NUMBERS))
 
     def __init__(self, config: Parameters, tally: Tally) -> None:
         self._config, self._tally = config, tally
@@ -31,8 +33,9 @@ class CloudClock(Stage):
         self._held: list[int] = []
         self._frame, self._body_frame = "", config.frames.body
         self._mount: Pose | None = None
+        self._heard = self._newest = 0  # the ends of the first lidar's last sweep, and of any that counted
 
-    def process(self, record: Scan | StaticTransform) -> list[Any]:
+    def process(self, record: Any) -> list[Any]:
         if isinstance(record, StaticTransform):
             self._extrinsics.add(record)
             self._follow_mount()
@@ -40,6 +43,12 @@ class CloudClock(Stage):
         first, last = (
             record.stamp + round(float(pick(record.offsets)) * SECOND) for pick in (np.min, np.max)
         )
+        if not isinstance(record, Scan):
+            if self._mount is None or not self._heard + _SILENCE < last < self._newest + _OTHER_CLOCK:
+                return []
+        else:
+            self._heard = last
+        self._newest = last
         if self._mount is None and not self._held:
             self._frame = record.frame
             self._held.append((first + last) // 2 if self._config.initial.orientation is None else first)

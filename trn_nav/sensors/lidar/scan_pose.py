@@ -15,10 +15,11 @@ from trn_nav.geometry.pose import Pose, between, rotate_errors
 from trn_nav.geometry.rotations import Array
 from trn_nav.parameters import Parameters
 from trn_nav.records import Registration, Update
+from trn_nav.sensors.lidar import peers
 from trn_nav.sensors.lidar.drift import DRIFT, ERRORS, RecentFits
 
 SOURCE = "points"
-ANCHOR = "anchor"
+ANCHOR = peers.ANCHOR
 ADVICE = {
     OUTSIDE_GATE: "The scans keep disagreeing with the IMU. Check mounts.imu and mounts.points, "
     "imu.gyro_unit, and that both sensors share a clock. `trn-nav doctor` measures these."
@@ -97,8 +98,13 @@ def _correct(
         spared = unknown_speeds(estimate, degenerate)
         corrected, record = update(estimate, measurement, SOURCE, chance, spared)
         corrected = held_still(estimate, corrected, degenerate, seconds) if record.fused else corrected
+    if record.fused:
+        return corrected.noted(peers.SIGHT, W), [record]
     if record.reason != OUTSIDE_GATE or not scan.inserted:
         return corrected, [record]
+    if peers.outvoted(estimate, anchor, miss, scan.information):
+        return peers.loosened(estimate, [ANCHOR], miss).noted(peers.OUTVOTED, estimate.stamp), [record]
+    estimate = peers.loosened(estimate, peers.other_anchors(estimate), miss)
     # Registration has believed the scan: a shock, a bad gyro or a slipped clock has thrown the filter off.
     estimate, inflation = recover(estimate, SOURCE, anchor.note.agreed, miss[:3], miss[3:])
     corrected, record = update(estimate, measurement, SOURCE, chance, spared)
