@@ -8,7 +8,9 @@ import pytest
 from filtering import random_estimate
 from flights import fly, recording
 
+from trn_nav.bags.writer import write_bag
 from trn_nav.campaign.trial import state_errors
+from trn_nav.config.loading import config_from_flat
 from trn_nav.filter import clock, smoother
 from trn_nav.filter.imu_errors import ImuErrors
 from trn_nav.filter.process import ProcessModel, flat_world
@@ -20,6 +22,9 @@ from trn_nav.filter.update import Measurement, update
 from trn_nav.filter.world import nav_state
 from trn_nav.geometry import Pose
 from trn_nav.records import SECOND, ImuSample, NavState
+from trn_nav.replay import replay
+from trn_nav.reports.smoothed import SMOOTHED_FILES as FILES
+from trn_nav.simulation.recording import bag_rows
 
 MOVING = [0, 1, 2, 6, 7, 8]  # position and velocity, which are linear while the attitude is exact
 STEPS, DT, SIGMA = 12, 0.5, 0.3
@@ -141,3 +146,28 @@ def test_a_flight_is_nearer_the_truth_and_the_filter_is_as_it_was(name):
     assert np.linalg.norm(errors[:, 6:]) < 0.8 * np.linalg.norm(result.errors[:, 6:])
     assert (sigmas < 1.02 * result.sigmas).all() and (np.abs(errors) < 3.5 * sigmas).all()
     assert np.abs(errors[-1] - result.errors[-1]).max() < 1e-9
+
+
+def test_replay_writes_the_smoothed_files_and_a_later_one_takes_them_away(tmp_path):
+    flight, _ = recording("lander", 10.0)
+    write_bag(tmp_path / "bag", bag_rows(flight))
+    config, out = config_from_flat({**flight.settings, "world.origin": [26.0, 3.0, 0.0]}), tmp_path / "out"
+    summary = replay(tmp_path / "bag", out, config, smooth=True)
+    plain, smooth = (
+        np.genfromtxt(out / name, delimiter=",", names=True) for name in ("states.csv", FILES[0])
+    )
+    assert smooth.dtype.names == plain.dtype.names and np.array_equal(smooth["t"], plain["t"])
+    assert smooth["sigma_vx"][0] < 0.5 * plain["sigma_vx"][0]
+    assert smooth["height"] == pytest.approx(smooth["pz"], abs=20.0)
+    assert np.array_equal(np.loadtxt(out / FILES[1])[:, 1], smooth["px"])
+    assert summary["smoothed"]["errors"]["velocity_rms"] < summary["errors"]["velocity_rms"]
+    assert "Smoothed errors" in (out / "report.html").read_text()
+    assert replay(tmp_path / "bag", out, config)["smoothed"] is None
+    assert not any((out / name).exists() for name in FILES)
+
+
+def test_each_pass_of_a_looped_bag_is_smoothed_alone():
+    flight, records = recording("lander", 10.0)
+    once, twice = (fly(flight, records * n, {"filter.smooth": True}).of(Segment) for n in (1, 2))
+    once, twice = ([estimate.pose.p for estimate in smoothed(each)] for each in (once, twice))
+    assert np.abs(np.vstack((once, once)) - twice).max() < 1e-6

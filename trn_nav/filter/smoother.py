@@ -19,11 +19,12 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from trn_nav.filter.correction import recentred
-from trn_nav.filter.state import FIXED_SIZE, ErrorStep, Estimate, Form, Innovation
+from trn_nav.filter.state import FIXED_SIZE, POSE, VELOCITY, Constants, ErrorStep, Estimate, Innovation
+from trn_nav.filter.unaligned import TURN, HeadingEvidence
 from trn_nav.geometry import Array, Pose
 
 _HELD = 16_000_000  # bytes of steps, at which a segment ends
+_KEPT = FIXED_SIZE + 2  # the errors that are smoothed: the fixed states, and the world's turn or else zeros
 
 
 class Adjoint(NamedTuple):
@@ -50,11 +51,11 @@ class Segment:
     transition: Array  # of errors, from its start to its end
     stamps: list[int]  # of the states that users get
     means: Array  # as filtered: see `_packed`
-    errors: Array  # of their fixed states
+    searches: list[HeadingEvidence | None]  # where their heading was yet to be found
+    errors: Array  # of their kept states
     covariances: Array  # of those
     crosses: Array  # between those and the error at the end
     body: Pose
-    form: Form
 
 
 class Segmenter:
@@ -79,16 +80,21 @@ class Segmenter:
         past, self._past, size = self._past, [], end.size
         wanted = [item for item in past if isinstance(item, Estimate)]
         count = len(wanted)
-        errors, covariances = np.empty((count, FIXED_SIZE)), np.empty((count, FIXED_SIZE, FIXED_SIZE))
-        crosses = np.empty((count, FIXED_SIZE, size))
+        errors, covariances = np.zeros((count, _KEPT)), np.zeros((count, _KEPT, _KEPT))
+        crosses = np.zeros((count, _KEPT, size))
         # A step acts alike on the transition to the end, on the pull and on the root, so they are stacked.
         rows = np.eye(size + 1, size)
         for item in reversed(past):
             if isinstance(item, Estimate):
-                count -= 1
-                seen = item.covariance[:FIXED_SIZE] @ rows.T
-                crosses[count], errors[count], known = seen[:, :size], seen[:, size], seen[:, size + 1 :]
-                covariances[count] = item.covariance[:FIXED_SIZE, :FIXED_SIZE] - known @ known.T
+                count, kept = count - 1, _kept(item)
+                P = item.covariance[kept]
+                seen, n = P @ rows.T, len(P)
+                crosses[count, :n], errors[count, :n], known = (
+                    seen[:, :size],
+                    seen[:, size],
+                    seen[:, size + 1 :],
+                )
+                covariances[count, :n, :n] = P[:, kept] - known @ known.T
             elif isinstance(item, Innovation):
                 rows = np.vstack((rows - rows @ item.cross @ item.root, item.root))
                 rows[size] += item.pull
@@ -97,8 +103,10 @@ class Segmenter:
             else:
                 rows = rows @ item
         own, stamps = Adjoint(rows[size], rows[size + 1 :]), [estimate.stamp for estimate in wanted]
-        states = stamps, np.array([_packed(estimate) for estimate in wanted]), errors, covariances, crosses
-        return Segment(end.stamp, last, own, rows[:size], *states, end.body, end.form)
+        means = np.array([_packed(estimate) for estimate in wanted])
+        searches = [estimate.notes[TURN] if TURN in estimate.blocks else None for estimate in wanted]
+        states = stamps, means, searches, errors, covariances, crosses
+        return Segment(end.stamp, last, own, rows[:size], *states, end.body)
 
 
 class Smoother:
@@ -117,9 +125,8 @@ class Smoother:
     def estimates(self) -> Iterator[Estimate]:
         """The fixed states of each wanted estimate, given the whole of its run. In the order of coming."""
         for place in self._sweep_back()[::-1]:
-            body, form, *states = self._load(place)
-            for stamp, packed, error, covariance in zip(*states, strict=True):
-                yield recentred(_unpacked(stamp, packed, covariance, body, form), error)
+            body, *states = self._load(place)
+            yield from (_unpacked(body, *state) for state in zip(*states, strict=True))
 
     def _sweep_back(self) -> list[int]:
         """Where each segment's smoothed states have been stored, the last first."""
@@ -131,8 +138,8 @@ class Smoother:
             known = segment.crosses @ later.root.T
             errors = segment.errors + segment.crosses @ later.pull
             covariances = segment.covariances - known @ known.swapaxes(1, 2)
-            states = segment.stamps, segment.means, errors, covariances
-            places.append(self._store((segment.body, segment.form, *states)))
+            states = segment.stamps, segment.means, segment.searches, errors, covariances
+            places.append(self._store((segment.body, *states)))
             root = np.vstack((segment.own.root, later.root @ segment.transition))
             pull = segment.own.pull + later.pull @ segment.transition
             later = Adjoint(pull, _squared_off(root))
@@ -148,6 +155,10 @@ class Smoother:
         return pickle.load(self._scratch)
 
 
+def _kept(estimate: Estimate) -> slice | Array:
+    return np.r_[:FIXED_SIZE, estimate.span(TURN)] if TURN in estimate.blocks else slice(FIXED_SIZE)
+
+
 def _squared_off(root: Array) -> Array:
     """A root of the same matrix, with no more rows than columns."""
     return np.asarray(np.linalg.qr(root, "r")) if len(root) > root.shape[1] else root
@@ -159,8 +170,14 @@ def _packed(estimate: Estimate) -> Array:
     return np.array((*estimate.pose.R, estimate.pose.p, *vectors, (estimate.gyro_variance, 0.0, 0.0)))
 
 
-def _unpacked(stamp: int, packed: Array, covariance: Array, body: Pose, form: Form) -> Estimate:
-    velocity, gyro_bias, accel_bias, origin, gyro, (variance, _, _) = packed[4:]
-    pose = Pose(packed[:3], packed[3])
+def _unpacked(
+    body: Pose, stamp: int, packed: Array, search: HeadingEvidence | None, error: Array, covariance: Array
+) -> Estimate:
+    """The filtered state, plus its smoothed error."""
+    pose, gyro, variance = Pose(packed[:3], packed[3]).plus(error[POSE]), packed[8], packed[9, 0]
+    velocity, gyro_bias, accel_bias, origin = packed[4:8] + error[VELOCITY.start : FIXED_SIZE].reshape(4, 3)
     mean = stamp, pose, velocity, gyro_bias, accel_bias, origin
-    return Estimate(*mean, covariance, gyro, variance, body, form=form)
+    if search is None:
+        return Estimate(*mean, covariance[:FIXED_SIZE, :FIXED_SIZE], gyro, variance, body)
+    turn = {TURN: Constants(error[FIXED_SIZE:])}
+    return Estimate(*mean, covariance, gyro, variance, body, blocks=turn, notes={TURN: search})

@@ -92,9 +92,7 @@ class Estimate:
     blocks: Mapping[str, Block] = field(default_factory=dict)
     notes: Mapping[str, Any] = field(default_factory=dict)  # what models remember; rewound with the rest
     form: Form = "inertial"
-    steps: tuple[ErrorStep, ...] | None = (
-        None  # since the last checkpoint; None unless the run is to be smoothed
-    )
+    steps: tuple[ErrorStep, ...] | None = None  # since the last checkpoint, if the run is to be smoothed
 
     @property
     def size(self) -> int:
