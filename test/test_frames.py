@@ -11,10 +11,11 @@ from trn_nav.backend.stage import PoseGraphStage
 from trn_nav.campaign.plan import with_drawn_start
 from trn_nav.config.loading import load_config
 from trn_nav.config.schema import Config
+from trn_nav.filter.alignment import unplaced, with_attitude, with_place
 from trn_nav.filter.correction import correct
-from trn_nav.filter.relative import KEYFRAME, relative_pose
+from trn_nav.filter.relative import KEYFRAME, START, relative_pose
 from trn_nav.filter.reset import declare_keyframe
-from trn_nav.filter.state import ORIGIN, Clone
+from trn_nav.filter.state import ORIGIN, POSITION, Clone
 from trn_nav.filter.update import Measurement, update
 from trn_nav.filter.world import keep_odom_smooth, nav_state, world_pose
 from trn_nav.geometry.geodesy import Site
@@ -121,10 +122,26 @@ def test_odom_keeps_the_errors_that_fixes_take_from_the_world():
             estimate = fixed(estimate, truth := world_pose(real, real.body)[0], rng)
         state = nav_state(estimate, "")
         smooth = smooth_odometry(in_odom(state), "odom")
-        np.testing.assert_allclose(smooth.covariances[0].diagonal()[LEVEL], before.diagonal()[LEVEL])
+        np.testing.assert_allclose(
+            smooth.covariances[0].diagonal()[LEVEL], before.diagonal()[LEVEL], rtol=0.01
+        )
         scores.append(nees(truth, smooth))
     assert np.mean(scores) == pytest.approx(1.0, abs=0.25)
     assert smooth.covariances[0, 0, 0] > 100 * state.covariance[0, 0]
+
+
+def test_placing_an_unknown_world_leaves_odom_with_the_drift_since_the_start():
+    start = unplaced(random_estimate(5), ("position", "height", "heading")).noted(START, True)
+    start = declare_keyframe(start)[0]
+    estimate = declare_keyframe(start.inflated(POSITION, np.diag([4.0, 1.0, 0.25])))[0]
+    truth = MAP @ world_pose(estimate, estimate.body)[0]
+    placed = with_place(with_attitude(estimate, estimate.body, truth.R), estimate.body, truth.p)
+    placed = keep_odom_smooth(estimate, fixed(placed, truth, np.random.default_rng(0)))
+    assert nav_state(estimate, "").covariance[0, 0] > 1e7 and nav_state(placed, "").covariance[0, 0] < 0.02
+    for each in (estimate, placed):
+        covariance = smooth_odometry(in_odom(nav_state(each, "")), "odom").covariances[0]
+        assert covariance[2, 2] == pytest.approx(0.25, rel=0.01) and covariance[5, 5] < 1e-6
+        assert covariance[:2, :2].trace() == pytest.approx(5.0, rel=0.01)
 
 
 def corrected_drive(seed, fixes):

@@ -33,6 +33,7 @@ from trn_nav.records import (
     Sightings,
 )
 from trn_nav.sensors.imu.ingest import ImuIngest
+from trn_nav.sensors.instances import NUMBERS, numbered
 from trn_nav.sensors.known_map.map_fix import MapFix
 from trn_nav.sensors.laser.model import LaserMatch, LaserPrediction, LaserRequest
 from trn_nav.sensors.lidar.registration.stage import ScanRegistration
@@ -68,7 +69,8 @@ def records():
         Origin(0, 48.1, -11.2, 503.0),
         Inflation(0, "points", 0.5, 0.01, 2.0),
     )
-    return last | {type(record): record for record in made_up}
+    copies = [numbered(record, number) for record in (*last.values(), *made_up) for number in (1, *NUMBERS)]
+    return {type(record): record for record in copies}
 
 
 @pytest.mark.parametrize("kind", CHANNELS, ids=lambda kind: kind.__name__)

@@ -253,7 +253,7 @@ class NavState:
     covariance: Array  # (9, 9) position, attitude, velocity, all in the world's axes
     angular_rate_covariance: Array  # (3, 3)
     odom: Pose = field(default_factory=Pose.identity)  # T_world_odom, which takes up absolute fixes
-    # (6, 6) what those fixes have taken off the covariance of position and heading, at odom's origin
+    # (6, 6) of the pose in odom, which those fixes do not correct; None where it is the world's
     odom_covariance: Array | None = field(default=None, metadata=UNSENT)
     relative: RelativePose | None = field(default=None, metadata=UNSENT)
 

@@ -14,7 +14,8 @@ from trn_nav.geometry.rotations import Array, exp, heading
 from trn_nav.records import RelativePose
 
 KEYFRAME = "keyframe"  # the clone of the body at the last keyframe
-_HALF_ROLL = np.array([1.0, -1.0, -1.0])
+START = "start"  # a note that the first keyframe is to be kept, and its clone once there is a second
+_LEVEL, _HALF_ROLL = np.eye(3), np.array([1.0, -1.0, -1.0])
 _INVERTED = -0.5  # the cosine of the tilt. Upside down, a heading is defined only after half a roll.
 
 
@@ -48,12 +49,27 @@ def relative_pose(estimate: Estimate) -> RelativePose | None:
     keyframe = last.pose.to_rows()
     if keyframe[2, 2] < _INVERTED:
         keyframe[:3] *= _HALF_ROLL
-    R, p, covariance = _relative(
-        estimate.pose.to_rows(),
-        estimate.body.to_rows(),
-        keyframe,
-        heading(keyframe),
-        np.ascontiguousarray(estimate.covariance),
-        estimate.span(KEYFRAME).start,
-    )
-    return RelativePose(last.note, Pose(R, p), covariance)
+    return RelativePose(last.note, *_seen_from(estimate, KEYFRAME, keyframe))
+
+
+def since_start(estimate: Estimate) -> tuple[Pose, Array] | None:
+    """The body and its covariance in level axes that are fixed to the start, if that is kept."""
+    name = START if START in estimate.blocks else KEYFRAME
+    if START not in estimate.notes or (start := estimate.clone(name)) is None:
+        return None
+    return _seen_from(estimate, name, Pose(_LEVEL, start.pose.p).to_rows())
+
+
+def _seen_from(estimate: Estimate, clone: str, frame: Array) -> tuple[Pose, Array]:
+    covariance, start = np.ascontiguousarray(estimate.covariance), estimate.span(clone).start
+    imu, body = estimate.pose.to_rows(), estimate.body.to_rows()
+    R, p, covariance = _relative(imu, body, frame, heading(frame), covariance, start)
+    return Pose(R, p), covariance
+
+
+def keeping_start(estimate: Estimate) -> Estimate:
+    """Call before a keyframe's clone is replaced."""
+    first = estimate.clone(KEYFRAME)
+    if first is None or START not in estimate.notes or START in estimate.blocks:
+        return estimate
+    return estimate.with_block(START, first, estimate.select(estimate.span(KEYFRAME)))

@@ -11,7 +11,7 @@ heading start again from zero with no uncertainty. Two things differ from the pa
 
 import numpy as np
 
-from trn_nav.filter.relative import KEYFRAME
+from trn_nav.filter.relative import KEYFRAME, keeping_start
 from trn_nav.filter.state import ORIGIN, POSE, VELOCITY, Clone, Estimate
 from trn_nav.filter.world import world_from_node, world_pose
 from trn_nav.geometry.pose import Pose, between, rotate_errors
@@ -74,5 +74,6 @@ def declare_keyframe(estimate: Estimate) -> tuple[Estimate, Keyframe]:
     keyframe = Keyframe(estimate.stamp, index, pose, J_pose @ P @ J_pose.T, relative, J_edge @ P @ J_edge.T)
     if estimate.form != "global":
         estimate, _ = move_node(estimate, heading(estimate.pose.R))
+    estimate = keeping_start(estimate)
     local, jacobian = estimate.mounted(estimate.body)
     return estimate.with_block(KEYFRAME, Clone(local, index), jacobian), keyframe

@@ -5,16 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from trn_nav.compiled import kernel
-from trn_nav.filter.relative import relative_pose
+from trn_nav.filter.relative import START, relative_pose, since_start
 from trn_nav.filter.state import ATTITUDE, GYRO_BIAS, ORIGIN, VELOCITY, Estimate
 from trn_nav.filter.unaligned import TURN, by_turn, turned
-from trn_nav.geometry.pose import Pose, level_part, lever_jacobian
+from trn_nav.geometry.pose import Pose, level_part, lever_jacobian, rotate_errors
 from trn_nav.geometry.rotations import Array, about_z, exp, heading, skew
 from trn_nav.records import NavState
 
 _X, _Y, _HEADING = range(ORIGIN.start, ORIGIN.stop)
 _ATTITUDE, _VELOCITY, _GYRO_BIAS = ATTITUDE.start, VELOCITY.start, GYRO_BIAS.start
-_TAKEN_UP = "world in odom"  # a note: NavState.odom_covariance
+_TAKEN_UP = "world in odom"  # a note: the covariance of all the jumps, at the odom frame's origin
 
 
 def world_from_node(estimate: Estimate) -> Pose:
@@ -93,19 +93,43 @@ def keep_odom_smooth(before: Estimate, after: Estimate) -> Estimate:
     """After a jump, move the odom frame so that the body's place and heading in it stay (REP 105).
 
     Their errors stay too, and so must their covariance. A correction is independent of the error that it
-    leaves, so what it takes off the covariance in the world is added up, to be put back in odom.
+    leaves, so what it takes off the covariance is added up, to be put back in odom.
     """
     old, new = (world_from_node(e) @ e.pose @ e.body for e in (before, after))
     turn = about_z(heading(new.R @ old.R.T))
     after = replace(after, odom=Pose(turn, new.p - turn @ old.p) @ before.odom)
-    lever = lever_jacobian((before.odom.p - old.p) @ before.odom.R)
-    taken = lever @ (_in_odoms_axes(before) - _in_odoms_axes(after)) @ lever.T
-    return after.noted(_TAKEN_UP, before.notes.get(_TAKEN_UP, 0.0) + taken)
+    (place, was), (_, now) = _in_odom(before), _in_odom(after)
+    sigmas = np.sqrt(np.abs(was.diagonal()) + np.abs(now.diagonal()) + 1e-18)  # Metres and radians compare.
+    values, vectors = np.linalg.eigh(level_part(was - now, np.eye(3)) / np.outer(sigmas, sigmas))
+    root = lever_jacobian(-place) @ (sigmas[:, None] * vectors * np.sqrt(np.maximum(values, 0.0)))
+    return after.noted(_TAKEN_UP, before.notes.get(_TAKEN_UP, 0.0) + root @ root.T)
 
 
-def _in_odoms_axes(estimate: Estimate) -> Array:
-    jacobian = world_pose(estimate, estimate.body)[1]
-    return level_part(jacobian @ estimate.covariance @ jacobian.T, estimate.odom.R.T)
+def _in_odom(estimate: Estimate, known: tuple[Pose, Array] | None = None) -> tuple[Array, Array]:
+    """The body's place in odom, and the covariance that its pose there would have if fixes corrected it.
+
+    Odom is the world as `initial.*` gave it. Where that gave no place or no heading, it is the start itself.
+    `known` is the pose in the world and its covariance, if they are at hand.
+    """
+    if known is None:
+        pose, jacobian = world_pose(estimate, estimate.body)
+        known = pose, jacobian @ estimate.covariance @ jacobian.T
+    (pose, covariance), odom = known, estimate.odom
+    R = odom.R.T
+    if start := since_start(estimate):
+        R, covariance = R @ pose.R @ start[0].R.T, start[1]
+    turn = rotate_errors(R)
+    return (pose.p - odom.p) @ odom.R, turn @ covariance @ turn.T
+
+
+def _odom_covariance(estimate: Estimate, pose: Pose, covariance: Array) -> Array | None:
+    if _TAKEN_UP not in estimate.notes and START not in estimate.notes:
+        return None
+    place, covariance = _in_odom(estimate, (pose, covariance))
+    if _TAKEN_UP not in estimate.notes:
+        return covariance
+    lever = lever_jacobian(place)
+    return covariance + lever @ estimate.notes[_TAKEN_UP] @ lever.T
 
 
 def nav_state(estimate: Estimate, body_frame: str) -> NavState:
@@ -129,7 +153,7 @@ def nav_state(estimate: Estimate, body_frame: str) -> NavState:
         accel_bias=estimate.accel_bias,
         covariance=covariance,
         angular_rate_covariance=of_rate,
-        odom_covariance=estimate.notes.get(_TAKEN_UP),
+        odom_covariance=_odom_covariance(estimate, pose, covariance[:6, :6]),
         relative=relative_pose(estimate),
     )
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from trn_nav.config.schema import Config
-from trn_nav.geometry.pose import Pose, lever_jacobian
+from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array, skew
 from trn_nav.records import SECOND, NavState, StaticTransform
 
@@ -15,7 +15,6 @@ from trn_nav.records import SECOND, NavState, StaticTransform
 UNKNOWN_VARIANCE = 1e6
 _IDENTITY = np.eye(3)
 _JUMP = 0.1  # m
-_LEVEL = np.ix_((0, 1, 2, 5), (0, 1, 2, 5))  # position and heading, in a pose's covariance
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -123,7 +122,7 @@ class StartHold:
 
 
 def in_odom(state: NavState) -> NavState:
-    """The smooth pose. Its covariance is only turned into odom's axes: `smooth_odometry` completes it."""
+    """The smooth pose. Its `covariance` is still the world's, in odom's axes."""
     if not any(state.odom.p.tolist()) and state.odom.R[0, 0] == 1.0:  # as in most runs
         return state
     odom_from_world = state.odom.inverse()
@@ -157,12 +156,8 @@ def odometry_of(state: NavState, frame: str) -> Odometry:
 
 
 def smooth_odometry(smooth: NavState, frame: str) -> Odometry:
-    """Of a state that is `in_odom`. What no fix may correct there is as uncertain as before the fixes."""
+    """Of a state that is `in_odom`."""
     odometry = odometry_of(smooth, frame)
     if smooth.odom_covariance is not None:
-        covariance, lever = odometry.covariances[0], lever_jacobian(smooth.pose.p)
-        # A fix that first places the world adds to its covariance, so the sum has terms of both signs.
-        values, vectors = np.linalg.eigh((covariance + lever @ smooth.odom_covariance @ lever.T)[_LEVEL])
-        covariance[3:5, (0, 1, 2, 5)] = covariance[(0, 1, 2, 5), 3:5] = 0.0
-        covariance[_LEVEL] = vectors * np.abs(values) @ vectors.T
+        odometry.covariances[0] = smooth.odom_covariance
     return odometry

@@ -10,8 +10,9 @@ from trn_nav.filter.heading_search import FOUND
 from trn_nav.filter.motion_model import MotionModel
 from trn_nav.filter.process import PLANETS, ProcessModel, flat_world, rotating_planet
 from trn_nav.filter.propagation import Propagator
+from trn_nav.filter.relative import START
 from trn_nav.filter.state import ACCEL_BIAS, ATTITUDE, FIXED_SIZE, POSE, VELOCITY, Estimate
-from trn_nav.filter.world import keep_odom_smooth, world_from_node
+from trn_nav.filter.world import world_from_node
 from trn_nav.geometry.pose import Pose, lever_jacobian
 from trn_nav.geometry.rotations import Array, exp, from_quaternion, levelling, log, skew
 from trn_nav.parameters import Initial, Parameters
@@ -130,7 +131,7 @@ def first_estimate(config: Parameters, samples: list[ImuSample]) -> Estimate:
     wide = alignment.unplaced(estimate, unknown, believed)
     if "heading" in unknown and initial.velocity is not None:
         wide = alignment.with_world_velocity(wide)
-    return keep_odom_smooth(estimate, wide)
+    return wide.noted(START, True)  # Only the start then says where the odom frame lies.
 
 
 def _unknown(config: Parameters) -> set[str]:
