@@ -257,6 +257,8 @@ class VariationalParameters(Section):
 # What the aid on each of `topics.*` tells of the world, if only through motion.
 _ABSOLUTE = {
     "gnss": ("position", "height", "heading"),
+    "pose": ("position", "height", "heading"),
+    "attitude": ("heading",),
 }
 
 
@@ -303,9 +305,18 @@ class Parameters(Section):
         """Which of "position", "height" and "heading" the MEKF's absolute aids give in the world."""
         if self.estimator != "mekf":
             return set()
-        return {
-            what for topic, gives in _ABSOLUTE.items() if getattr(self.topics, topic, None) for what in gives
-        }
+        return {what for topic in _ABSOLUTE for what in self._gives(topic)}
+
+    def _gives(self, topic: str) -> set[str]:
+        """What the aid on a topic tells of the world, less the axes that are switched off."""
+        if not getattr(self.topics, topic, None) or (topic == "attitude" and not self.attitude.heading):
+            return set()
+        if topic != "pose":
+            return set(_ABSOLUTE[topic])
+        axes = set(self.pose.axes)
+        level = {"x", "y"} <= axes
+        tells = {"position": level, "height": "z" in axes, "heading": level or "yaw" in axes}
+        return {what for what, told in tells.items() if told}
 
     @property
     def placed(self) -> bool:

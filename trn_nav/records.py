@@ -71,6 +71,37 @@ class OdometryPose:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
+class TwistReading:
+    """A frame's motion in its own axes. A variance is zero if unknown, and infinite if not measured."""
+
+    stamp: int
+    frame: str
+    twist: Array  # (6,) velocity, then angular rate
+    covariance: Array = field(default_factory=lambda: np.zeros((6, 6)))
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class PoseFix:
+    """A frame in the world, for the filter. A variance is zero if unknown, and infinite if not measured."""
+
+    stamp: int
+    frame: str
+    pose: Pose  # T_world_frame
+    covariance: Array = field(default_factory=lambda: np.zeros((6, 6)))
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class AttitudeFix:
+    """A frame's attitude against `attitude.reference`. Its variances are as a PoseFix's."""
+
+    stamp: int
+    frame: str
+    R: Array  # R_reference_frame
+    covariance: Array = field(default_factory=lambda: np.zeros((3, 3)))
+    own_axes: bool = False  # whether that is about the frame's axes, and not the reference's
+
+
+@dataclass(frozen=True, slots=True, eq=False)
 class Altitude:
     """A valid reading of a range finder."""
 

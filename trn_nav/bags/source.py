@@ -31,8 +31,10 @@ class BagSource:
     def __init__(self, bag: Bag, config: Config) -> None:
         self._bag = bag
         self.inputs = inputs = find_inputs(bag, config)
-        self._names = {topic.name: name for name, topic in inputs.sensors.items()}
-        self._streamed = [*inputs.sensors.values(), *filter(None, [inputs.truth])]
+        self._names: dict[str, list[str]] = {}  # One topic may feed several inputs.
+        for name, topic in inputs.sensors.items():
+            self._names.setdefault(topic.name, []).append(name)
+        self._streamed = [*dict.fromkeys(inputs.sensors.values()), *filter(None, [inputs.truth])]
         self.total = sum(topic.count for topic in self._streamed)
         self.done = 0
 
@@ -46,23 +48,21 @@ class BagSource:
         start = perf_counter()
         for raw in bag.messages(self._streamed):
             self.done += 1
-            job, name = "reading", self._names.get(raw.topic.name)
-            if (msg := read_message(bag, raw, name and INPUTS[name].source, tally)) is None:
+            job, names = "reading", self._names.get(raw.topic.name, [])
+            if (msg := read_message(bag, raw, INPUTS[names[0]].source if names else None, tally)) is None:
+                for name in names[1:]:
+                    tally.discard(INPUTS[name].source, CORRUPT)
                 continue
-            if name and INPUTS[name].counter:
+            if names and INPUTS[names[0]].counter:
                 read = perf_counter()
                 seconds[job] += read - start
                 job, start = "decoding", read
-            record = (
-                decoders[name](msg, imu_now if inputs.config.imu.enabled else raw.received)
-                if name
-                else truth_sample(msg)
-            )
-            if name == "imu" and record is not None:
-                imu_now = record.stamp
+            arrival = imu_now if inputs.config.imu.enabled else raw.received
+            records = [decoders[name](msg, arrival) for name in names] or [truth_sample(msg)]
+            if names[:1] == ["imu"] and records[0] is not None:
+                imu_now = records[0].stamp
             seconds[job] += perf_counter() - start
-            if record is not None:
-                yield record
+            yield from (record for record in records if record is not None)
             start = perf_counter()
         if bag.damage:
             tally.warn("bag.damaged", bag.damage)
@@ -125,7 +125,7 @@ def _transforms(bag: Bag, name: str, tally: Tally) -> Iterator[tuple[int, Any]]:
 def _frame_of(bag: Bag, topic: Topic) -> str:
     """Odometry is of its child frame, and a pose in the map is of the body."""
     msg = next(filter(None, map(bag.deserialize, islice(bag.messages([topic]), _TRIES))), None)
-    if msg is None or topic.msgtype.endswith("/PoseWithCovarianceStamped"):
+    if msg is None or topic.msgtype.endswith(("/PoseWithCovarianceStamped", "/PoseStamped", "/PointStamped")):
         return ""
     return str(getattr(msg, "child_frame_id", msg.header.frame_id))
 

@@ -139,6 +139,12 @@ NEEDS = (
         "Set topics.fix",
     ),
     Need(
+        ("attitude.meridian", "attitude.epoch", "attitude.pole"),
+        lambda c, _: c.attitude.reference == "stars",
+        "attitudes are given against the world",
+        "Set attitude.reference=stars",
+    ),
+    Need(
         ("laser.wheel_noise",),
         lambda _, inputs: "odometry" in inputs,
         "the run has no odometry",

@@ -23,6 +23,7 @@ class NoiseWindow:
     """
 
     samples: tuple[float, ...] = (1.0,) * WINDOW
+    last: tuple[float, ...] = ()  # the whitened innovation that it was last `taught`
 
     @property
     def factor(self) -> float:
@@ -36,6 +37,19 @@ class NoiseWindow:
         residual = left @ innovation
         sample = float(residual @ residual + factor * (rows - np.trace(left))) / rows
         return NoiseWindow((*self.samples[1:], min(sample, _MOST_SURPRISE * factor)))
+
+    def taught(self, innovation: Array, variance: Array, noise: Array) -> NoiseWindow:
+        """The same from an Update's rows, and the variances of their `noise`, which hold the present factor.
+
+        A miss that repeats is no noise, and must not open the gate to itself: only the change counts.
+        """
+        stated = noise / self.factor
+        innovation, predicted = innovation / np.sqrt(stated), (variance - noise).clip(0.0) / stated
+        change = innovation
+        if len(self.last) == len(innovation):
+            change = (innovation - np.array(self.last)) * 0.5**0.5
+        window = self.after(change, np.diag(predicted))
+        return NoiseWindow(window.samples, tuple(innovation.tolist()))
 
 
 _CLEARLY_WORSE = 9.0  # in NIS: odds of about a hundred to one

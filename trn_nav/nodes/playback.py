@@ -41,11 +41,14 @@ class Playback:
         self._stop = threading.Event()
         self._store = wire.typestore(Stores.ROS2_JAZZY)
         self._send_mounts = links.sender(topics.STATIC_TRANSFORMS, TFMessage, topics.latched(1))
-        self._sensors: dict[Any, tuple[str, Callable[[bytes], None]]] = {}
+        self._sensors: dict[Any, tuple[str, dict[str, Callable[[bytes], None]]]] = {}
         for name, recorded in inputs.sensors.items():
             sensor, kind = INPUTS[name], POINT_CLOUD if recorded.msgtype in LIVOX else recorded.msgtype
             topic, qos = topics.sensor_topic(sensor, inputs.config), topics.queued(sensor.depth)
-            self._sensors[recorded] = sensor.source, links.sender(topic, topics.message_type(kind), qos)
+            # One recorded topic may feed several inputs, which may listen to one live topic or to several.
+            senders = self._sensors.setdefault(recorded, (sensor.source, {}))[1]
+            if topic.strip("/") not in senders:
+                senders[topic.strip("/")] = links.sender(topic, topics.message_type(kind), qos)
         self.total = sum(topic.count for topic in self._sensors)
 
     def send_mounts(self) -> None:
@@ -62,7 +65,7 @@ class Playback:
                 message = read_message(bag, raw, None, self.tally)
                 self.truth += filter(None, [message and truth_sample(message)])
                 continue
-            source, send = self._sensors[raw.topic]
+            source, senders = self._sensors[raw.topic]
             self.played += 1
             if (message := read_message(bag, raw, source, self.tally)) is None:
                 continue
@@ -72,7 +75,8 @@ class Playback:
                 offset = now - recorded
             if self._stop.wait(recorded + offset - now):
                 return
-            send(data)
+            for send in senders.values():
+                send(data)
         if bag.damage:
             self.tally.warn("bag.damaged", bag.damage)
 

@@ -8,6 +8,7 @@ from trn_nav.errors import InputError
 from trn_nav.parameters import Parameters, Section
 from trn_nav.sensors import (
     altimeter,
+    attitude,
     beams,
     doppler,
     drag,
@@ -18,12 +19,29 @@ from trn_nav.sensors import (
     laser,
     lidar,
     odometry,
+    pose,
+    twist,
 )
 from trn_nav.sensors.contract import Channel, Input, Model, Sensor, StageSpec
 from trn_nav.sensors.further import described
 from trn_nav.sensors.instances import NUMBERS, Instance, is_repeatable
 
-_HOMES = (imu, drag, lidar, doppler, landmarks, beams, odometry, altimeter, laser, known_map, fix)
+_HOMES = (
+    imu,
+    drag,
+    lidar,
+    doppler,
+    landmarks,
+    beams,
+    odometry,
+    altimeter,
+    laser,
+    known_map,
+    fix,
+    twist,
+    pose,
+    attitude,
+)
 _ENTRY_POINTS = "trn_nav.sensors"
 
 

@@ -1,7 +1,7 @@
 """After Koch and others: a multirotor that creeps, then dashes and banks, 1.25 m above the ground."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -63,6 +63,32 @@ class Odometer:
             )
             reported = own @ Pose(Rotation.from_rotvec(blur[3:]).as_matrix(), blur[:3])
             yield stamp + round(self.delay * SECOND), OdometryPose(stamp, self.frame, reported, sigmas**2)
+
+
+@dataclass(frozen=True, eq=False)
+class KeyframeOdometer(Odometer):
+    """The paper's: each pose is relative to a keyframe, and the first beyond these limits is the next."""
+
+    distance: float = 0.2  # m
+    angle: float = 20.0  # deg
+    announces: bool = False  # whether a new keyframe is reported as the identity, and not against the old
+
+    def along(
+        self, stamps: Array, attitudes: Array, positions: Array, rng: np.random.Generator
+    ) -> Iterator[tuple[int, OdometryPose]]:
+        sigmas, keyframe = np.repeat([self.position_noise, self.orientation_noise], 3), Pose.identity()
+        sharp = Odometer.along(
+            replace(self, position_noise=0.0, orientation_noise=0.0), stamps, attitudes, positions, rng
+        )
+        for n, (arrival, record) in enumerate(sharp):
+            blur = sigmas * rng.normal(size=6)
+            pose = (
+                keyframe.inverse() @ record.pose @ Pose(Rotation.from_rotvec(blur[3:]).as_matrix(), blur[:3])
+            )
+            turn = np.degrees(Rotation.from_matrix(pose.R).magnitude())
+            if not n or np.linalg.norm(pose.p) > self.distance or turn > self.angle:
+                keyframe, pose = record.pose, Pose.identity() if self.announces or not n else pose
+            yield arrival, OdometryPose(record.stamp, self.frame, pose, sigmas**2)
 
 
 @dataclass(frozen=True, eq=False)

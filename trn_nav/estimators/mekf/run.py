@@ -56,7 +56,8 @@ class Run:
         )
         self._segmenter = Segmenter() if config.filter.smooth else None
         self.timeline = Timeline(
-            propagator, replace(estimate, notes=notes, steps=() if self._segmenter else None)
+            propagator,
+            replace(estimate, notes={**estimate.notes, **notes}, steps=() if self._segmenter else None),
         )
         self.calibration = Calibration(self.timeline, gravity, config)
         self.timeline.add(Event(self.first.stamp, _FIRST_KEYFRAME, _keyframe))

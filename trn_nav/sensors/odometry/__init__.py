@@ -12,6 +12,7 @@ from trn_nav.records import SECOND, OdometryPose
 from trn_nav.sensors.contract import Input, Model, Sensor, untimed
 from trn_nav.sensors.messages import frame_name, header_stamp, pose_of
 from trn_nav.sensors.odometry import model, wheels
+from trn_nav.sensors.odometry.keyframes import Keyframing
 from trn_nav.sensors.odometry.model import JUMP, SOURCE
 from trn_nav.sensors.odometry.noise import HUGE, OdometryParameters, is_planar
 from trn_nav.tally import THINNED, Tally
@@ -46,7 +47,8 @@ class OdometryDecoder:
             text = "The odometry's covariance starts with -1, which marks its pose as absent."
             self._tally.warn("odometry absent", f"{text} For an unknown covariance, publish zeros.")
             return self._drop("marked absent")
-        if stamp // _SLOT in self._slots:
+        # Any frame may become a keyframe, so relative poses are all kept.
+        if stamp // _SLOT in self._slots and self._config.odometry.relative_to in (None, "origin"):
             return self._drop(THINNED)
         self._slots.append(stamp // _SLOT)
         stated = variances >= 0.0
@@ -82,7 +84,11 @@ def fuse(
     note = estimate.notes.get(SOURCE)
     planar = note is not None and note.last.frame == record.frame and is_planar(record.pose, note.last.pose)
     lost = isinstance(note, model.OdometryNote) and (record.variances >= HUGE).all()
-    return (wheels.fuse if planar and not lost else model.fuse)(record, mount, config, estimate)
+    history = note.history if isinstance(note, model.OdometryNote) else Keyframing()
+    relative = history.is_relative(config.odometry)
+    return (wheels.fuse if planar and not lost and not relative else model.fuse)(
+        record, mount, config, estimate
+    )
 
 
 def _encode(record: OdometryPose, make: Any) -> Any:

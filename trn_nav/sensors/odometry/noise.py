@@ -9,6 +9,7 @@ All variances are along the axes of the odometry's own frame, translation first.
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 
@@ -87,6 +88,11 @@ def _unless_given(white: Array, settings: OdometryParameters) -> Array:
 
 
 class OdometryParameters(Section):
+    relative_to: Literal["origin", "keyframe", "previous"] | None = parameter(
+        None,
+        "What each pose is relative to: a fixed `origin`, the odometry's own `keyframe`, or the `previous` "
+        "frame. Unset: an origin, unless the poses keep returning to the identity.",
+    )
     position_sigma: float | None = parameter(
         None,
         "The white noise on each position, in m. Unset: it is learnt, as is any extra drift.",
