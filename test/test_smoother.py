@@ -157,7 +157,7 @@ def test_replay_writes_the_smoothed_files_and_a_later_one_takes_them_away(tmp_pa
         np.genfromtxt(out / name, delimiter=",", names=True) for name in ("states.csv", FILES[0])
     )
     assert smooth.dtype.names == plain.dtype.names and np.array_equal(smooth["t"], plain["t"])
-    assert smooth["sigma_vx"][0] < 0.5 * plain["sigma_vx"][0]
+    assert smooth["sigma_vz"][0] < 0.5 * plain["sigma_vz"][0]
     assert smooth["height"] == pytest.approx(smooth["pz"], abs=20.0)
     assert np.array_equal(np.loadtxt(out / FILES[1])[:, 1], smooth["px"])
     assert summary["smoothed"]["errors"]["velocity_rms"] < summary["errors"]["velocity_rms"]
