@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from trn_nav.records import NavState
 from trn_nav.simulation.flaws import ORDINARY
 from trn_nav.simulation.flight import lidar_flight
 from trn_nav.simulation.instances import Further
@@ -91,3 +92,9 @@ def narrow_in_town(seed, seconds=12.0):
     rear = Lidar(mount((-1.2, -0.6, 1.4), (-1.0, 4.0, -140.0)), pattern, frame="rear", topic="/rear")
     flight = replace(build("town", seed), duration=seconds, lidar=ahead, aids=(Further(rear),))
     return replace(flight, settings={**flight.settings, **flight.quality(), "topics.points_2": rear.topic})
+
+
+def nees(result):
+    """The mean over a run, for each of the nine degrees of freedom."""
+    pairs = list(zip(result.errors, result.of(NavState), strict=True))[5:]
+    return np.mean([error @ np.linalg.solve(state.covariance, error) for error, state in pairs]) / 9

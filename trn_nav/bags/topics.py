@@ -26,7 +26,7 @@ def find_inputs(bag: Bag, config: Config) -> Inputs:
     for name, spec in INPUTS.items():
         sought = spec.sought(config, sensors) if spec.sought else spec.default
         if spec.enabled(config) and (
-            getattr(config.topics, name) is not None or (sought and _unclaimed(bag, name, config))
+            getattr(config.topics, name) is not None or (sought and unclaimed(bag, name, config))
         ):
             sensors[name] = _choose(bag, name, config)
     for spec in reversed(INPUTS.values()):  # A later one may choose another estimator than the first would.
@@ -49,7 +49,7 @@ def topics_of(bag: Bag, msgtypes: Collection[str], name: str | None = None) -> l
     return [topic for topic in found if name is None or topic.name.strip("/") == name.strip("/")]
 
 
-def _unclaimed(bag: Bag, sensor: str, config: Config) -> list[Topic]:
+def unclaimed(bag: Bag, sensor: str, config: Config) -> list[Topic]:
     """The topics of this sensor's types, but for those of further sensors of its kind."""
     named = {(getattr(config.topics, f"{sensor}_{n}", None) or "").strip("/") for n in NUMBERS}
     return [topic for topic in topics_of(bag, INPUTS[sensor].msgtypes) if topic.name.strip("/") not in named]
@@ -59,7 +59,7 @@ def _choose(bag: Bag, sensor: str, config: Config) -> Topic:
     """The one topic of this sensor, or else an error that says what the bag holds."""
     msgtypes, kind, key = INPUTS[sensor].msgtypes, _WORDS.get(sensor, sensor), f"topics.{sensor}"
     name = getattr(config.topics, sensor)
-    found = _unclaimed(bag, sensor, config) if name is None else topics_of(bag, msgtypes, name)
+    found = unclaimed(bag, sensor, config) if name is None else topics_of(bag, msgtypes, name)
     if len(found) == 1:
         return found[0]
     if found:

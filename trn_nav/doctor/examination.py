@@ -107,7 +107,7 @@ def choose_topic(
     """The topic of `topics.NAME`. Of several, the one that shares `beside`'s namespace, then the busiest."""
     if given := getattr(diagnosis.config.topics, name):
         return next(iter(topics_of(bag, msgtypes, given)), None)
-    found = topics_of(bag, msgtypes)
+    found = [each for each in unclaimed(bag, name, diagnosis.config) if each.msgtype in msgtypes]
     if not found:
         return None
 
