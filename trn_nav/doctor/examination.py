@@ -9,7 +9,7 @@ import numpy as np
 from trn_nav.bags.parts import listed_parts
 from trn_nav.bags.reader import Bag, Topic
 from trn_nav.bags.source import read_mounts
-from trn_nav.bags.topics import find_inputs, topics_of
+from trn_nav.bags.topics import find_inputs, topics_of, unclaimed
 from trn_nav.config.schema import Config
 from trn_nav.doctor.clocks import check_cloud_clock, check_rate, check_repeats, check_steadiness
 from trn_nav.doctor.diagnosis import Diagnosis

@@ -23,7 +23,7 @@ from trn_nav.records import (
 from trn_nav.sensors.registry import INPUTS
 from trn_nav.tally import Tally
 
-OUTPUTS = frozenset((NavState, Keyframe, Update, Inflation, Origin, RegisteredScan, Registration, Segment))
+OUTPUTS = frozenset((NavState, Keyframe, Update, Inflation, Origin, RegisteredScan, Registration))
 _INPUTS = {each.record: each for each in INPUTS.values()}
 
 
@@ -74,7 +74,7 @@ class Pipeline:
             record = queue.popleft()
             if type(record) is Restart and record.stamp != record.until:
                 outputs += self._drain(self._unanswered)
-            if type(record) in OUTPUTS or type(record) is MapCorrection:
+            if type(record) in OUTPUTS or type(record) in (MapCorrection, Segment):
                 outputs.append(record)
             for name, stage in self._routes[type(record)]:
                 queue += self.tally.timed(name, stage.process, record)
