@@ -19,7 +19,7 @@ from trn_nav.geometry import Pose
 from trn_nav.geometry.rotations import exp
 from trn_nav.pipeline.monitor import HOLD, Monitor, State
 from trn_nav.pipeline.wiring import Pipeline
-from trn_nav.records import SECOND, ImuReading, Inflation, NavState, Scan, StaticTransform, Update
+from trn_nav.records import SECOND, ImuReading, ImuSample, Inflation, NavState, Scan, StaticTransform, Update
 from trn_nav.replay import replay
 from trn_nav.sensors.imu.freezing import Freezing
 from trn_nav.sensors.imu.ingest import ImuIngest
@@ -115,6 +115,23 @@ TURN = Pose(exp(np.radians([3.0, 0.0, 4.0])), np.zeros(3))
 )
 def test_the_monitor_names_the_fault(fault, words):
     assert words in best_cause(fly_records(walk()[0], changed(*fault)).tally)
+
+
+def test_a_paced_cross_check_finds_the_same_in_slices():
+    config = config_from_flat(walk()[0].true_start())
+    pipeline, taken = Pipeline(config), []
+    whole = pipeline._stages["filter"].monitor
+    whole.add = lambda record, add=whole.add: (taken.append(record), add(record))
+    for _, record in changed(*GYRO, lambda rate: 1.15 * rate):
+        pipeline.push(record)
+    paced = Monitor(config, tally := Tally())
+    tally.calibration = pipeline.tally.calibration
+    for record in taken:
+        paced.add(record)
+        if isinstance(record, ImuSample):
+            paced.pace()
+    at_once, in_slices = (each.alarms["scans and imu"] for each in (pipeline.tally, tally))
+    assert "gyro reads 1.1" in in_slices["cause"] and 0.05 < in_slices["first"] - at_once["first"] < 0.3
 
 
 def test_a_frozen_gyro_is_named_and_counts_as_noise():

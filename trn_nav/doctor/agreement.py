@@ -10,7 +10,8 @@ from trn_nav.doctor.diagnosis import Diagnosis
 from trn_nav.doctor.survey import Survey
 from trn_nav.doctor.turns import Step, chain
 from trn_nav.geometry import Pose
-from trn_nav.pipeline.crosscheck import CrossCheck, Tolerances
+from trn_nav.pipeline.crosscheck import Tolerances, cross_check
+from trn_nav.pipeline.slices import at_once
 from trn_nav.pipeline.suspects import suspect
 from trn_nav.pipeline.window import FEWEST_POSES, expected_gravity, path_of, readings_of
 from trn_nav.records import SECOND, ImuSample
@@ -44,8 +45,10 @@ def check_agreement(
     covariances = np.square([sigmas[0], *sigmas])[:, :, None] * np.eye(6)
     track = path_of(times[::2], poses[::2], covariances[::2], samples[0].mount.inverse() @ mount)
     try:
-        check = CrossCheck(track, readings_of(samples), _TOLERANCES, expected_gravity(diagnosis.config))
-        found = suspect(check, _LEAST)
+        check = at_once(
+            cross_check(track, readings_of(samples), _TOLERANCES, expected_gravity(diagnosis.config))
+        )
+        found = at_once(suspect(check, _LEAST))
     except np.linalg.LinAlgError:
         return False
     if found is None or not found.gross or found.score < _CLEAR or check.left(found.change) > _UNEXPLAINED:

@@ -95,6 +95,8 @@ class EstimatorNode(StageNode):
         if abs((now := self._odometry.last_stamp or 0) - self._reviewed) >= ROW_SPACING:
             self._reviewed = now
             self._health.review()
+        if isinstance(record, ImuSample):
+            cast(Monitor, self.runs.monitor).pace()
 
     def _tie_to_planet(self) -> None:
         """A given origin is published as a first fix's is, with the stamp zero."""

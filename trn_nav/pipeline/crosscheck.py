@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from trn_nav.geometry import Array, Pose
+from trn_nav.pipeline.slices import Sliced
 
 # The columns of the model. A gain is the 3 x 3 error of a sensor's readings, in the IMU's own axes.
 GYRO_GAIN, ACCEL_GAIN, ARM, CLOCK, DRIFT = slice(0, 9), slice(9, 18), slice(18, 21), 21, 22
@@ -50,43 +51,56 @@ class Tolerances(NamedTuple):
     noise: tuple[float, float]  # the least densities of the two kinds of residual, for the map's own drift
 
 
-class CrossCheck:
+class CrossCheck(NamedTuple):
     """`residual`, `columns` and `steps` are whitened, with all that is no fault taken out of them.
 
     A fault that adds `columns @ x` to the residual is judged by how much of its square that explains.
     """
 
-    def __init__(self, track: ScanPath, readings: Readings, tolerances: Tolerances, gravity: float) -> None:
-        self.times, self.lidar = track.times, track.lidar.R
-        motion = _Motion(track, readings)
-        # What the IMU reads, as multiples of the scans' turns and of gravity.
-        self.turn_ratio, self.gravity_ratio = motion.turn_ratio(), motion.gravity() / max(gravity, 1e-3)
-        lasting, steps, free = motion.lasting(), motion.steps(), motion.free()
-        table = np.hstack((motion.residual[:, None], lasting, steps.reshape(len(steps), -1), free))
-        turns = 3 * len(motion.seconds)
-        self._excess = np.ones(len(table))
-        blocks = track.covariances[:, 3:, 3:], track.covariances[:, :3, :3]
-        parts = slice(turns), slice(turns, None)
-        for part, noise, scans in zip(parts, motion.noises(tolerances), blocks, strict=True):
-            rows = np.linalg.inv(np.linalg.cholesky(noise)) @ table[part]
-            fitted = np.hstack((rows[:, 1 : 1 + SIZE], rows[:, -free.shape[1] :]))
-            seen = float(np.mean(np.linalg.eigvalsh(scans) < _SEEN**2))
-            self._excess[part] = _excess(rows[:, 0], fitted, seen)
-            table[part] = rows / self._excess[part, None]
-        table, free = np.split(table, [-free.shape[1]], axis=1)
-        ordinary = np.hstack((table[:, 1 : 1 + SIZE] @ _ordinary(tolerances), free * _FREE))
-        basis, sizes, _ = np.linalg.svd(ordinary, full_matrices=False)
-        table -= basis * (1.0 - 1.0 / np.hypot(1.0, sizes)) @ (basis.T @ table)
-        self.residual, self.columns = table[:, 0], table[:, 1 : 1 + SIZE]
-        # By the step at which it begins: a change of each bias, of the clock, and of the mount's rotation.
-        self.steps = table[:, 1 + SIZE :].reshape(steps.shape).swapaxes(0, 1)
+    times: Array
+    lidar: Array  # R_imu_lidar
+    turn_ratio: float  # what the IMU reads, as a multiple of the scans' turns
+    gravity_ratio: float  # and of gravity
+    excess: Array  # each row's noise, as a multiple of what is stated
+    residual: Array
+    columns: Array
+    steps: Array  # by the step at which it begins: a change of each bias, the clock, and the mount's rotation
 
     def left(self, change: Array) -> float:
         """The share of the residual's square, beyond its stated noise, that a fault's `change` leaves."""
         before, after = (
-            np.sum((self._excess * rows) ** 2) for rows in (self.residual, self.residual - change)
+            np.sum((self.excess * rows) ** 2) for rows in (self.residual, self.residual - change)
         )
         return float(max(after - len(change), 0.0) / before)
+
+
+def cross_check(
+    track: ScanPath, readings: Readings, tolerances: Tolerances, gravity: float
+) -> Sliced[CrossCheck]:
+    motion = _Motion(track, readings)
+    yield
+    ratios = motion.turn_ratio(), motion.gravity() / max(gravity, 1e-3)
+    lasting, free = motion.lasting(), motion.free()
+    yield
+    steps = motion.steps()
+    yield
+    table = np.hstack((motion.residual[:, None], lasting, steps.reshape(len(steps), -1), free))
+    turns, excess, noises = 3 * len(motion.seconds), np.ones(len(table)), motion.noises(tolerances)
+    blocks = track.covariances[:, 3:, 3:], track.covariances[:, :3, :3]
+    for part, noise, scans in zip((slice(turns), slice(turns, None)), noises, blocks, strict=True):
+        yield
+        rows = np.linalg.inv(np.linalg.cholesky(noise)) @ table[part]
+        fitted = np.hstack((rows[:, 1 : 1 + SIZE], rows[:, -free.shape[1] :]))
+        seen = float(np.mean(np.linalg.eigvalsh(scans) < _SEEN**2))
+        excess[part] = _excess(rows[:, 0], fitted, seen)
+        table[part] = rows / excess[part, None]
+    yield
+    table, free = np.split(table, [-free.shape[1]], axis=1)
+    ordinary = np.hstack((table[:, 1 : 1 + SIZE] @ _ordinary(tolerances), free * _FREE))
+    basis, sizes, _ = np.linalg.svd(ordinary, full_matrices=False)
+    table -= basis * (1.0 - 1.0 / np.hypot(1.0, sizes)) @ (basis.T @ table)
+    steps = table[:, 1 + SIZE :].reshape(steps.shape).swapaxes(0, 1)
+    return CrossCheck(track.times, track.lidar.R, *ratios, excess, table[:, 0], table[:, 1 : 1 + SIZE], steps)
 
 
 def turn_gains() -> Array:

@@ -13,8 +13,9 @@ import numpy as np
 from trn_nav.config.schema import Config
 from trn_nav.pipeline import evidence
 from trn_nav.pipeline.evidence import Alarm
+from trn_nav.pipeline.slices import at_once
 from trn_nav.pipeline.suspects import IN_DEGREES
-from trn_nav.pipeline.window import Disagreement, ScanWindow
+from trn_nav.pipeline.window import Check, Disagreement, ScanWindow
 from trn_nav.records import SECOND, ImuSample, Inflation, NavState, Registration, StaticTransform, Update
 from trn_nav.sensors.registry import MODELS
 from trn_nav.tally import INFLATED, SPARE, TOO_FEW_POINTS, Tally, passed_on
@@ -72,6 +73,8 @@ class Monitor:
         self._imu = None if config.motion_model else evidence.ImuSigns(config)
         checkable = mekf and not config.motion_model and not config.rendezvous.altitude
         self._window = ScanWindow(config, tally) if checkable and config.registration.enabled else None
+        self._check: Check | None = None  # the cross-check under way
+        self._paced = False
         self._alarms: dict[str, Alarm] = {}  # the last of each kind, with the best cause so far
 
     def add(self, record: Any) -> None:
@@ -95,12 +98,37 @@ class Monitor:
                     self._raise([Alarm("map lost", record.stamp, "the scans lost their map", False)])
                 self._map_id = record.map_id
         if self._window and isinstance(record, ImuSample | Registration | StaticTransform):
-            self._disagree(self._window.add(record))
+            self._begin(self._window.add(record))
+
+    def pace(self) -> None:
+        """Do a slice of the cross-check. Once this has been called, `add` leaves that work to it.
+
+        A whole check takes as long as several IMU samples, so a node calls this after each one's odometry.
+        """
+        self._paced = True
+        if check := self._check:
+            try:
+                next(check)
+            except StopIteration as done:
+                self._check = None
+                self._disagree(done.value)
 
     def finish(self) -> None:
         """Judge the last seconds too."""
         if self._window:
-            self._disagree(self._window.check())
+            self._begin(self._window.check())
+            self._complete()
+
+    def _begin(self, check: Check | None) -> None:
+        if check:
+            self._complete()
+            self._check = check
+            if not self._paced:
+                self._complete()
+
+    def _complete(self) -> None:
+        check, self._check = self._check, None
+        self._disagree(at_once(check) if check else None)
 
     def _is_new(self, record: Update | Inflation) -> bool:
         key = type(record), record.source

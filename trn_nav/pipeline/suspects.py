@@ -9,6 +9,7 @@ import numpy as np
 
 from trn_nav.geometry.rotations import Array, exp, log
 from trn_nav.pipeline.crosscheck import ACCEL_GAIN, ARM, CLOCK, DRIFT, GYRO_GAIN, SIZE, CrossCheck, turn_gains
+from trn_nav.pipeline.slices import Sliced
 
 # A fault's score is how much of the residual's square it explains, less a price for its freedom to do so.
 _CLEAR = 28.0
@@ -38,12 +39,16 @@ class Suspect(NamedTuple):
     gross: bool = False  # whether it is one of axes or scale, which rough poses show too
 
 
-def suspect(check: CrossCheck, least: float = 1.0) -> Suspect | None:
+def suspect(check: CrossCheck, least: float = 1.0) -> Sliced[Suspect | None]:
     """The likeliest, if the two disagree. `least` scales the least sizes."""
     if check.residual @ check.residual < _CLEAR - _LIKELY:
         return None
     kinds = _scales(check, least), _offsets(check, least), _steps(check, least), _mount(check, least)
-    best = max((one for kind in (*kinds, _axes(check)) for one in kind), key=lambda one: one.score)
+    suspects: list[Suspect] = []
+    for kind in (*kinds, _axes(check)):
+        yield
+        suspects += kind
+    best = max(suspects, key=lambda one: one.score)
     return best if best.text and best.score >= _CLEAR else None
 
 

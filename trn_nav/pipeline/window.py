@@ -7,7 +7,8 @@ import numpy as np
 from trn_nav.config.schema import Config
 from trn_nav.filter.process import PLANETS
 from trn_nav.geometry import Array, Pose
-from trn_nav.pipeline.crosscheck import CrossCheck, Readings, ScanPath, Tolerances
+from trn_nav.pipeline.crosscheck import Readings, ScanPath, Tolerances, cross_check
+from trn_nav.pipeline.slices import Sliced
 from trn_nav.pipeline.suspects import Suspect, suspect
 from trn_nav.records import SECOND, ImuSample, Registration, StaticTransform
 from trn_nav.sensors.extrinsics import Extrinsics
@@ -17,11 +18,12 @@ from trn_nav.tally import Tally
 
 SPAN, SPACING, FEWEST_POSES = 8 * SECOND, 9 * SECOND // 50, 12
 _LONGEST_STEP, _MARGIN = SECOND, 3 * SECOND
-_MOST_SAMPLES = 20_000
+_MOST_SAMPLES, _SLICE = 20_000, 1000
 _BLIND = np.diag([1e-2] * 3 + [1.0] * 3)  # the information of a direction that a scan does not show
 _NOISE = (3e-4, 5e-3)  # rad/sqrt(s) and m/s/sqrt(s)
 _CLOCK = 0.005  # s, beside what the filter knows of it
 Disagreement = tuple[Suspect, float]  # with the share of it that the suspect leaves unexplained
+Check = Sliced[Disagreement | None]
 
 
 def expected_gravity(config: Config) -> float:
@@ -43,6 +45,21 @@ def path_of(times: Array, poses: list[Pose], covariances: Array, lidar: Pose) ->
     return ScanPath(times, R, np.array([pose.p for pose in poses]) - R @ lidar.p, covariances, lidar)
 
 
+def _checked(track: ScanPath, samples: list[ImuSample], tolerances: Tolerances, gravity: float) -> Check:
+    parts = []
+    for start in range(0, len(samples), _SLICE):
+        parts.append(readings_of(samples[start : start + _SLICE]))
+        yield
+    times, values, averaged = zip(*parts, strict=True)
+    readings = Readings(np.concatenate(times), np.concatenate(values), averaged[-1])
+    try:
+        check = yield from cross_check(track, readings, tolerances, gravity)
+        found = yield from suspect(check)
+        return found and (found, check.left(found.change))
+    except np.linalg.LinAlgError:  # The poses are beyond all reason, which other evidence shows.
+        return None
+
+
 class ScanWindow:
     def __init__(self, config: Config, tally: Tally) -> None:
         self._config, self._found = config, tally
@@ -56,7 +73,8 @@ class ScanWindow:
     def newest(self) -> int:
         return self._samples[-1].stamp
 
-    def add(self, record: ImuSample | Registration | StaticTransform) -> Disagreement | None:
+    def add(self, record: ImuSample | Registration | StaticTransform) -> Check | None:
+        """Returns the check that has fallen due, if one has."""
         samples, scans = self._samples, self._scans
         if isinstance(record, StaticTransform):
             self._extrinsics.add(record)
@@ -77,7 +95,7 @@ class ScanWindow:
             return found or (self.check() if record.stamp >= self._due else None)
         return None
 
-    def check(self) -> Disagreement | None:
+    def check(self) -> Check | None:
         if not self._fresh or len(self._scans) < FEWEST_POSES or len(self._samples) < FEWEST_POSES:
             return None
         config, first, last = self._config, self._samples[0], self._samples[-1]
@@ -92,14 +110,9 @@ class ScanWindow:
         times = np.array([scan.stamp + shift for scan in scans]) / SECOND
         covariances = np.linalg.inv(np.array([scan.information for scan in scans]) + _BLIND)
         track = path_of(times, [scan.pose for scan in scans], covariances, lidar)
-        try:
-            check = CrossCheck(
-                track, readings_of(self._samples), self._tolerances(clock["sigma"]), expected_gravity(config)
-            )
-            found = suspect(check)
-            return found and (found, check.left(found.change))
-        except np.linalg.LinAlgError:  # The poses are beyond all reason, which other evidence shows.
-            return None
+        return _checked(
+            track, list(self._samples), self._tolerances(clock["sigma"]), expected_gravity(config)
+        )
 
     def _tolerances(self, clock_sigma: float) -> Tolerances:
         """What the filter's covariance allows for."""
