@@ -259,6 +259,7 @@ _ABSOLUTE = {
     "gnss": ("position", "height", "heading"),
     "pose": ("position", "height", "heading"),
     "attitude": ("heading",),
+    "gnss_velocity": ("heading",),
 }
 
 

@@ -1,6 +1,7 @@
 """Process models: the world through which the IMU is carried."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,11 @@ from scipy.linalg import expm
 
 from trn_nav.filter.imu_errors import ImuErrors
 from trn_nav.filter.state import symmetric
+from trn_nav.geometry.geodesy import ELLIPSOIDS, Site
 from trn_nav.geometry.rotations import Array
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class GravityField:
     """A frame that turns at `rate` about `centre`, under a uniform field and a point mass there.
 
@@ -23,6 +25,10 @@ class GravityField:
     centre: Array = field(default_factory=lambda: np.zeros(3))  # m
     rate: Array = field(default_factory=lambda: np.zeros(3))  # rad/s
     mu: float = 0.0  # m^3/s^2
+
+    @cached_property
+    def vectors(self) -> Array:
+        return np.array([self.uniform, self.centre, self.rate])
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -65,6 +71,28 @@ def rotating_planet(planet: CelestialBody, latitude: float, gravity: float | Non
     uniform = -np.cross(rate, np.cross(rate, centre))
     uniform[2] = 0.0 if gravity is None else uniform[2] + planet.gravity - gravity
     return GravityField(uniform, centre, rate, planet.mu)
+
+
+def _curved_as_at(site: Site) -> CelestialBody:
+    """The sphere that fits the ellipsoid there, and reaches up to the site."""
+    shape, square = ELLIPSOIDS[site.planet], np.sin(np.radians(site.latitude)) ** 2
+    radius = shape.radius * (1.0 - shape.flattening) / (1.0 - shape.eccentricity_squared * square)
+    return PLANETS[site.planet]._replace(radius=float(radius + site.height))
+
+
+def site_gravity(site: Site) -> float:
+    """What a plumb line feels. On the Earth that is WGS 84's normal gravity, by Somigliana's formula."""
+    body, square = _curved_as_at(site), np.sin(np.radians(site.latitude)) ** 2
+    if site.planet != "earth":
+        return float(body.gravity - body.rate**2 * body.radius * (1.0 - square))
+    level = 9.7803253359 * (1.0 + 1.931852652e-3 * square)
+    level /= np.sqrt(1.0 - ELLIPSOIDS["earth"].eccentricity_squared * square)
+    return float(level * (1.0 - site.height / body.radius) ** 2)
+
+
+def at_site(site: Site, gravity: float | None = None) -> GravityField:
+    gravity = site_gravity(site) if gravity is None else gravity
+    return rotating_planet(_curved_as_at(site), np.radians(site.latitude), gravity)
 
 
 def discretise(dynamics: Array, density: Array, dt: float) -> tuple[Array, Array]:

@@ -8,9 +8,11 @@ from trn_nav.filter.imu_errors import IMU_ERRORS
 from trn_nav.filter.process import ProcessModel
 from trn_nav.filter.rotor_drag import DRAG
 from trn_nav.filter.state import FIXED_SIZE, Estimate
+from trn_nav.filter.unaligned import TURN, couple_field
 from trn_nav.geometry import Array, Pose
 from trn_nav.records import ImuSample
 
+FIELD = "world field"  # a note: the GravityField that has taken the place of the model's
 _JITTER = 9  # a column of the buffer
 _JITTER_MEMORY = 0.25  # s
 
@@ -122,7 +124,6 @@ class Propagator:
     def __init__(self, model: ProcessModel) -> None:
         self.model = model
         self.imu = ImuBuffer()
-        self._world = np.array([model.world.uniform, model.world.centre, model.world.rate])
         self._walks = np.array([model.gyro_bias_walk, model.accel_bias_walk])
         self._wander = model.errors.wander()
 
@@ -142,6 +143,8 @@ class Propagator:
         rows, imu = _rows(transition, estimate.size, extra), self.imu
         if at := IMU_ERRORS in estimate.blocks and estimate.span(IMU_ERRORS).start:
             imu_errors.couple(rows, at, imu.stamps, imu.rows, estimate.stamp, stamp, self._wander)
+        if TURN in estimate.blocks:
+            couple_field(rows, estimate, self.field(estimate), (stamp - estimate.stamp) * 1e-9)
         covariance = _carried(np.ascontiguousarray(estimate.covariance), rows, noise)
         seconds = (stamp - estimate.stamp) * 1e-9
         if at:
@@ -184,4 +187,5 @@ class Propagator:
 
     def field(self, estimate: Estimate) -> Array:
         """The world's gravity and rotation, in the node frame."""
-        return strapdown.place_field(self._world, self.model.world.mu, estimate.origin)
+        world = estimate.notes.get(FIELD, self.model.world)
+        return strapdown.place_field(world.vectors, world.mu, estimate.origin)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from trn_nav.filter.state import ORIGIN, Constants, Estimate
+from trn_nav.filter.state import ATTITUDE, ORIGIN, VELOCITY, Constants, Estimate
 from trn_nav.geometry.rotations import Array, about_z
 
 TURN = "world turn"  # the block, and the note that goes with it
@@ -31,6 +31,15 @@ def by_turn(vector: Array) -> Array:
     return np.array([[-vector[0], -vector[1]], [-vector[1], vector[0]]])
 
 
+def couple_field(transition: Array, estimate: Estimate, field: Array, seconds: float) -> None:
+    """Fill in the block's columns for a short step: the planet's axis and gravity are vectors of the world."""
+    span, radius = estimate.span(TURN), estimate.pose.p - field[1]
+    transition[ATTITUDE.start : ATTITUDE.start + 2, span] = seconds * by_turn(field[2])
+    if field[3, 0]:
+        pull = by_turn(radius) * field[3, 0] / (radius @ radius) ** 1.5
+        transition[VELOCITY.start : VELOCITY.start + 2, span] = seconds * pull
+
+
 def turned(estimate: Estimate) -> Estimate:
     """The same state, in the provisional world in which the block's mean is no turn."""
     if TURN not in estimate.blocks or not (values := estimate.constants(TURN)).any():
@@ -40,7 +49,7 @@ def turned(estimate: Estimate) -> Estimate:
     place, span = slice(ORIGIN.start, ORIGIN.start + 2), estimate.span(TURN)
     jacobian[place, place], jacobian[span, span] = R, R.T
     blocks[TURN] = Constants(np.zeros(2), considered=True)
-    for name in search.vectors & blocks.keys():
+    for name in [name for name in blocks if name.startswith(tuple(search.vectors))]:
         at, block = estimate.span(name).start, blocks[name]
         assert isinstance(block, Constants)
         jacobian[at : at + 2, at : at + 2] = R

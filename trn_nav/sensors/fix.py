@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from trn_nav.geometry import Array, Pose
+from trn_nav.geometry.geodesy import Site
 from trn_nav.parameters import Parameters
 from trn_nav.records import AbsoluteFix
 from trn_nav.sensors.contract import Input, Sensor, untimed
+from trn_nav.sensors.gnss.messages import decode_fix
 from trn_nav.sensors.messages import header_stamp, pose_of
 from trn_nav.tally import Tally
 
 SOURCE = "fix"
 FIXES = ("sensor_msgs/msg/NavSatFix", "geometry_msgs/msg/PoseWithCovarianceStamped")
-_EQUATOR, _FLATTENING = 6_378_137.0, 1.0 / 298.257223563  # WGS 84
 _UNKNOWN = np.repeat([1e6, 10.0], 3)  # m^2, rad^2: a variance from here up means that nothing is known
 _LEAST = np.repeat([1e-3, 1e-4], 3)  # m, rad
 _FURTHEST = 1e8  # m
@@ -25,11 +26,11 @@ class _UnusableError(Exception):
 
 
 class FixDecoder:
-    """Counts the fixes read and dropped. The first usable NavSatFix is the origin of east, north and up."""
+    """Counts the fixes read and dropped. The origin is `world.origin`, or else the first usable NavSatFix."""
 
     def __init__(self, config: Parameters, tally: Tally) -> None:
         self._config, self._tally = config.pose_graph, tally
-        self.origin: tuple[float, float, float] | None = None  # latitude and longitude in deg, and altitude
+        self._site = config.site
 
     def decode(self, msg: Any) -> AbsoluteFix | None:
         self._tally.count(SOURCE, "read")
@@ -40,24 +41,17 @@ class FixDecoder:
             return None
 
     def _satellite(self, msg: Any) -> AbsoluteFix:
-        latitude, longitude, altitude = float(msg.latitude), float(msg.longitude), float(msg.altitude)
-        if msg.status.status < 0 or latitude == longitude == 0.0:
-            raise _UnusableError("no fix")
-        if not (abs(latitude) <= 90.0 and abs(longitude) <= 360.0):
-            raise _UnusableError("not a position")
-        covariance = np.zeros((6, 6))
-        covariance[:3, :3] = np.reshape(msg.position_covariance, (3, 3))
-        if not abs(altitude) < _FURTHEST:
-            covariance[2] = covariance[:, 2] = 0.0
-            altitude, covariance[2, 2] = self.origin[2] if self.origin else 0.0, math.inf
+        fix = decode_fix(msg)
+        if isinstance(fix, str):
+            raise _UnusableError(fix)
+        covariance, flat = np.zeros((6, 6)), math.isnan(fix.height)
+        covariance[:3, :3] = fix.covariance
+        covariance[2, 2] = math.inf if flat else covariance[2, 2]
         information = self._information(covariance)
-        self.origin = self.origin or (latitude, longitude, altitude)
-        position = _east_north_up(*self.origin[:2]) @ (
-            _earth_centred(latitude, longitude, altitude) - _earth_centred(*self.origin)
-        )
-        return AbsoluteFix(
-            header_stamp(msg), Pose(np.eye(3), position), information, np.array(self._config.antenna)
-        )
+        height = (self._site.height if self._site else 0.0) if flat else fix.height
+        self._site = self._site or Site(fix.latitude, fix.longitude, height)
+        position = self._site.local(fix.latitude, fix.longitude, height)
+        return AbsoluteFix(fix.stamp, Pose(np.eye(3), position), information, np.array(self._config.antenna))
 
     def _pose(self, msg: Any) -> AbsoluteFix:
         point, covariance = msg.pose.pose.position, np.array(msg.pose.covariance, float).reshape(6, 6)
@@ -87,20 +81,6 @@ class FixDecoder:
         information = np.zeros((6, 6))
         information[block] = np.linalg.inv(known)
         return information
-
-
-def _east_north_up(latitude: float, longitude: float) -> Array:
-    """The three directions as rows, in Earth-centred axes."""
-    phi, lam = math.radians(latitude), math.radians(longitude)
-    east = np.array([-math.sin(lam), math.cos(lam), 0.0])
-    up = np.array([math.cos(phi) * math.cos(lam), math.cos(phi) * math.sin(lam), math.sin(phi)])
-    return np.array([east, np.cross(up, east), up])
-
-
-def _earth_centred(latitude: float, longitude: float, altitude: float) -> Array:
-    up, squared = _east_north_up(latitude, longitude)[2], _FLATTENING * (2.0 - _FLATTENING)
-    radius = _EQUATOR / math.sqrt(1.0 - squared * up[2] ** 2)
-    return (radius * np.array([1.0, 1.0, 1.0 - squared]) + altitude) * up
 
 
 SENSOR = Sensor(

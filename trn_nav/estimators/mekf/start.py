@@ -8,7 +8,7 @@ from trn_nav.filter import alignment
 from trn_nav.filter.correction import correct, with_guess
 from trn_nav.filter.heading_search import FOUND
 from trn_nav.filter.motion_model import MotionModel
-from trn_nav.filter.process import PLANETS, ProcessModel, flat_world, rotating_planet
+from trn_nav.filter.process import PLANETS, ProcessModel, at_site, flat_world, rotating_planet, site_gravity
 from trn_nav.filter.propagation import Propagator
 from trn_nav.filter.relative import START
 from trn_nav.filter.state import ACCEL_BIAS, ATTITUDE, FIXED_SIZE, POSE, VELOCITY, Estimate
@@ -48,6 +48,8 @@ def gravity_of(config: Parameters, samples: list[ImuSample], tally: Tally) -> fl
         return 0.0
     if config.world.gravity is not None:
         return config.world.gravity
+    if config.site is not None:
+        return site_gravity(config.site)
     if config.world.planet is not None:
         return PLANETS[config.world.planet].gravity
     force, steady = _mean_force(samples)
@@ -67,7 +69,9 @@ def propagator(config: Parameters, gravity: float) -> Propagator:
     if config.motion_model:
         return MotionModel()
     world, given = flat_world(gravity), config.world
-    if given.planet is not None:
+    if config.site is not None:
+        world = at_site(config.site, given.gravity)
+    elif given.planet is not None:
         world = rotating_planet(PLANETS[given.planet], np.radians(given.latitude), given.gravity)
     imu = config.imu
     return Propagator(ProcessModel(world, imu.gyro_bias_walk, imu.accel_bias_walk, errors_of(imu)))
