@@ -3,7 +3,8 @@
     python bench/gnss.py DATA [--case thinned|outages] [--phase N] [--set KEY=VALUE]...
 
 DATA holds ground/rtk_drive, by Tim Everett, from rtklibexplorer's GNSS_IMU. `thinned` withholds four fixes in
-five, and `outages` 15 s in every minute. `--phase` shifts which, by fixes or by seconds. Errors are horizontal.
+five, and `outages` 15 s in every minute. `--phase` shifts which, by fixes or by seconds.
+Errors are horizontal.
 """
 
 import argparse
@@ -60,7 +61,7 @@ def withholding(case: str, phase: int) -> Callable[[int, float], bool]:
 
 
 def write_without(source: Path, target: Path, withheld: Callable[[int, float], bool], until: float) -> Array:
-    """Copy the bag. Returns the stamp, time, latitude, longitude, height and variance of each fix left out."""
+    """Copy the bag. Returns the stamp, time, place and variance of each fix left out."""
     rows, index, first = [], 0, None
     with Bag(source) as bag, BagWriter(target, "mcap") as copy:
         for raw in bag.messages(bag.topics):

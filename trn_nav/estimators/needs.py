@@ -145,6 +145,12 @@ NEEDS = (
         "Set attitude.reference=stars",
     ),
     Need(
+        ("gnss.velocity_sigma",),
+        lambda _, inputs: "gnss_velocity" in inputs,
+        "the run has no velocity from a receiver",
+        "Set topics.gnss_velocity",
+    ),
+    Need(
         ("laser.wheel_noise",),
         lambda _, inputs: "odometry" in inputs,
         "the run has no odometry",

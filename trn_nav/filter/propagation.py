@@ -5,6 +5,7 @@ import numpy as np
 from trn_nav.compiled import kernel
 from trn_nav.filter import imu_errors, rotor_drag, strapdown
 from trn_nav.filter.imu_errors import IMU_ERRORS
+from trn_nav.filter.lateness import PACE, paced
 from trn_nav.filter.process import ProcessModel
 from trn_nav.filter.rotor_drag import DRAG
 from trn_nav.filter.state import FIXED_SIZE, Estimate
@@ -158,7 +159,7 @@ class Propagator:
                 imu_errors.decay(whole, at, seconds, self._wander)
             return whole
 
-        return estimate.stepped(
+        moved = estimate.stepped(
             covariance,
             jacobian,
             stamp=stamp,
@@ -167,6 +168,7 @@ class Propagator:
             gyro=gyro,
             gyro_variance=gyro_variance,
         )
+        return paced(moved, estimate.velocity, seconds) if PACE in moved.notes and seconds > 0.0 else moved
 
     def path(self, estimate: Estimate, stamps: Array, view: Pose, mount: Pose) -> Array:
         """Dead-reckoned poses of T_view_node @ T_node_imu @ mount at increasing stamps, past ones too."""

@@ -19,12 +19,14 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from trn_nav.filter.lateness import PACE
 from trn_nav.filter.state import FIXED_SIZE, POSE, VELOCITY, Constants, ErrorStep, Estimate, Innovation
-from trn_nav.filter.unaligned import TURN, HeadingEvidence
+from trn_nav.filter.unaligned import TURN
 from trn_nav.geometry import Array, Pose
 
 _HELD = 16_000_000  # bytes of steps, at which a segment ends
-_KEPT = FIXED_SIZE + 2  # the errors that are smoothed: the fixed states, and the world's turn or else zeros
+_KEPT = FIXED_SIZE + 3  # the errors that are smoothed: the fixed states, then `_extras` or else zeros
+Extras = tuple[dict[str, Array], dict[str, Any]]  # blocks of constants, and notes
 
 
 class Adjoint(NamedTuple):
@@ -51,7 +53,7 @@ class Segment:
     transition: Array  # of errors, from its start to its end
     stamps: list[int]  # of the states that users get
     means: Array  # as filtered: see `_packed`
-    searches: list[HeadingEvidence | None]  # where their heading was yet to be found
+    extras: list[Extras]
     errors: Array  # of their kept states
     covariances: Array  # of those
     crosses: Array  # between those and the error at the end
@@ -104,8 +106,8 @@ class Segmenter:
                 rows = rows @ item
         own, stamps = Adjoint(rows[size], rows[size + 1 :]), [estimate.stamp for estimate in wanted]
         means = np.array([_packed(estimate) for estimate in wanted])
-        searches = [estimate.notes[TURN] if TURN in estimate.blocks else None for estimate in wanted]
-        states = stamps, means, searches, errors, covariances, crosses
+        extras = [_extras(estimate) for estimate in wanted]
+        states = stamps, means, extras, errors, covariances, crosses
         return Segment(end.stamp, last, own, rows[:size], *states, end.body)
 
 
@@ -138,7 +140,7 @@ class Smoother:
             known = segment.crosses @ later.root.T
             errors = segment.errors + segment.crosses @ later.pull
             covariances = segment.covariances - known @ known.swapaxes(1, 2)
-            states = segment.stamps, segment.means, segment.searches, errors, covariances
+            states = segment.stamps, segment.means, segment.extras, errors, covariances
             places.append(self._store((segment.body, *states)))
             root = np.vstack((segment.own.root, later.root @ segment.transition))
             pull = segment.own.pull + later.pull @ segment.transition
@@ -155,8 +157,18 @@ class Smoother:
         return pickle.load(self._scratch)
 
 
+def _extras(estimate: Estimate) -> Extras:
+    """What else users' states are made of: a heading that is yet to be found, and a late IMU."""
+    notes = {TURN: estimate.notes[TURN]} if TURN in estimate.blocks else {}
+    names = [*notes]
+    if (pace := estimate.notes.get(PACE)) and pace.block in estimate.blocks:
+        notes[PACE], names = pace, [*names, pace.block]
+    return {name: estimate.constants(name) for name in names}, notes
+
+
 def _kept(estimate: Estimate) -> slice | Array:
-    return np.r_[:FIXED_SIZE, estimate.span(TURN)] if TURN in estimate.blocks else slice(FIXED_SIZE)
+    spans = [estimate.span(name) for name in _extras(estimate)[0]]
+    return np.r_[(slice(FIXED_SIZE), *spans)] if spans else slice(FIXED_SIZE)
 
 
 def _squared_off(root: Array) -> Array:
@@ -171,13 +183,13 @@ def _packed(estimate: Estimate) -> Array:
 
 
 def _unpacked(
-    body: Pose, stamp: int, packed: Array, search: HeadingEvidence | None, error: Array, covariance: Array
+    body: Pose, stamp: int, packed: Array, extras: Extras, error: Array, covariance: Array
 ) -> Estimate:
     """The filtered state, plus its smoothed error."""
     pose, gyro, variance = Pose(packed[:3], packed[3]).plus(error[POSE]), packed[8], packed[9, 0]
     velocity, gyro_bias, accel_bias, origin = packed[4:8] + error[VELOCITY.start : FIXED_SIZE].reshape(4, 3)
     mean = stamp, pose, velocity, gyro_bias, accel_bias, origin
-    if search is None:
-        return Estimate(*mean, covariance[:FIXED_SIZE, :FIXED_SIZE], gyro, variance, body)
-    turn = {TURN: Constants(error[FIXED_SIZE:])}
-    return Estimate(*mean, covariance, gyro, variance, body, blocks=turn, notes={TURN: search})
+    blocks, size = {}, FIXED_SIZE
+    for name, values in extras[0].items():
+        blocks[name], size = Constants(values + error[size : size + len(values)]), size + len(values)
+    return Estimate(*mean, covariance[:size, :size], gyro, variance, body, blocks=blocks, notes=extras[1])

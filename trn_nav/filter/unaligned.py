@@ -32,7 +32,7 @@ def by_turn(vector: Array) -> Array:
 
 
 def couple_field(transition: Array, estimate: Estimate, field: Array, seconds: float) -> None:
-    """Fill in the block's columns for a short step: the planet's axis and gravity are vectors of the world."""
+    """Fill in the block's columns for a short step: the planet's axis and gravity turn with the world."""
     span, radius = estimate.span(TURN), estimate.pose.p - field[1]
     transition[ATTITUDE.start : ATTITUDE.start + 2, span] = seconds * by_turn(field[2])
     if field[3, 0]:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from trn_nav.compiled import kernel
+from trn_nav.filter.lateness import on_time
 from trn_nav.filter.relative import START, relative_pose, since_start
 from trn_nav.filter.state import ATTITUDE, GYRO_BIAS, ORIGIN, VELOCITY, Estimate
 from trn_nav.filter.unaligned import TURN, by_turn, turned
@@ -95,14 +96,18 @@ def keep_odom_smooth(before: Estimate, after: Estimate) -> Estimate:
     Their errors stay too, and so must their covariance. A correction is independent of the error that it
     leaves, so what it takes off the covariance is added up, to be put back in odom.
     """
-    old, new = (world_from_node(e) @ e.pose @ e.body for e in (before, after))
-    turn = about_z(heading(new.R @ old.R.T))
-    after = replace(after, odom=Pose(turn, new.p - turn @ old.p) @ before.odom)
+    after = _in_same_odom(before, after)
     (place, was), (_, now) = _in_odom(before), _in_odom(after)
     sigmas = np.sqrt(np.abs(was.diagonal()) + np.abs(now.diagonal()) + 1e-18)  # Metres and radians compare.
     values, vectors = np.linalg.eigh(level_part(was - now, np.eye(3)) / np.outer(sigmas, sigmas))
     root = lever_jacobian(-place) @ (sigmas[:, None] * vectors * np.sqrt(np.maximum(values, 0.0)))
     return after.noted(_TAKEN_UP, before.notes.get(_TAKEN_UP, 0.0) + root @ root.T)
+
+
+def _in_same_odom(before: Estimate, after: Estimate) -> Estimate:
+    old, new = (world_from_node(e) @ e.pose @ e.body for e in (before, after))
+    turn = about_z(heading(new.R @ old.R.T))
+    return replace(after, odom=Pose(turn, new.p - turn @ old.p) @ before.odom)
 
 
 def _in_odom(estimate: Estimate, known: tuple[Pose, Array] | None = None) -> tuple[Array, Array]:
@@ -135,6 +140,8 @@ def _odom_covariance(estimate: Estimate, pose: Pose, covariance: Array) -> Array
 def nav_state(estimate: Estimate, body_frame: str) -> NavState:
     """What users get."""
     estimate = turned(estimate)  # A smoother has moved the turn's mean.
+    if (timely := on_time(estimate)) is not estimate:
+        estimate = _in_same_odom(estimate, timely)
     pose, by_pose = world_pose(estimate, estimate.body)
     velocity, by_velocity = world_velocity(estimate, estimate.body.p)
     covariance, of_rate = _covariances(

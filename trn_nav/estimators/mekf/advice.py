@@ -49,7 +49,9 @@ class Advice:
             return ""
         is_clock = self._config.motion_model and is_calibrated(model)
         apart = max(FURTHEST_AHEAD, 2 * self._config.filter.buffer * SECOND)
-        if not is_clock and abs(stamp - newest) > apart:
+        # A sensor that was merely switched on before the IMU has left a backlog at the start.
+        backlog = not is_calibrated(model) and stamp < run.first.stamp and newest - run.first.stamp < SECOND
+        if not is_clock and not backlog and abs(stamp - newest) > apart:
             cure = f"stamp them on the {self.clock}'s"
             if is_calibrated(model):
                 offset = self._config.clock.points_offset + (newest - latest) * 1e-9

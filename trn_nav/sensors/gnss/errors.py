@@ -33,7 +33,7 @@ class Sizes:
         return stated * np.sqrt(np.outer(self.white, self.white))
 
     def after(self, stated: Array, record: Update, least: float = _LEAST_WHITE) -> "Sizes":
-        """Innovations that are too large show white noise, and those that keep their sign a wandering error."""
+        """Large innovations show white noise, and those that keep their sign a wandering error."""
         rows, now, share = len(record.innovation), np.zeros(3), np.zeros(3)
         now[:rows] = (record.innovation / np.sqrt(record.variance)).clip(-np.sqrt(_CLIP), np.sqrt(_CLIP))
         share[:rows] = ((self.white * stated.diagonal())[:rows] / record.variance).clip(0.0, 1.0)

@@ -94,7 +94,7 @@ def _fault_of_covariance(covariance: Array, unknown: str) -> str:
 
 
 def filled(covariance: Array, sigma: float, least: float) -> Array:
-    """With `sigma` where none is stated, twice the horizontal one for the height, and `least` on each axis."""
+    """With `sigma` where none is stated, twice the horizontal for the height, and `least` on each axis."""
     variances = covariance.diagonal()
     level = variances[:2].max() or sigma**2
     unstated = (variances == 0.0) * np.array([level, level, 4.0 * level])

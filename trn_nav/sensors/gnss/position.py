@@ -69,15 +69,12 @@ def fuse(fix: GnssFix, mount: Pose, config: Parameters, before: Estimate) -> tup
     elif settings.correlation_time:
         kept = math.exp((note.stamp - stamp) * 1e-9 / settings.correlation_time)
     root = root * bool(settings.correlation_time)
-    estimate = latency.paced(errors.faded(estimate, kept, sizes), settings.latency_sigma)
+    estimate = latency.drifted(errors.faded(estimate, kept, sizes), config)
 
     def attempt(prior: Estimate) -> tuple[Estimate, Update]:
         noise = sizes.noise(stated) + latency.blur(prior)[0] * np.eye(3)
-        then = latency.carried(prior, -1.0)
-        after, record = fuse_position(
-            then, mount, position, noise, SOURCE, config.filter.gate, (LASTING, root)
-        )
-        return latency.left(latency.carried(after, 1.0)), record
+        given = mount, position, noise, SOURCE, config.filter.gate, (LASTING, root)
+        return latency.in_its_time(prior, lambda then: fuse_position(then, *given))
 
     after, record = attempt(estimate)
     miss, dispute = np.append(record.innovation, 0.0)[:3], note.dispute

@@ -18,8 +18,8 @@ from trn_nav.sensors.gnss.messages import GnssVelocity, filled
 
 SOURCE = "gnss_velocity"
 ADVICE = {
-    OUTSIDE_GATE: "The receiver's velocity keeps disagreeing with the filter. Check that topics.gnss_velocity "
-    "is east, north and up, and not in the body's axes or north, east and down."
+    OUTSIDE_GATE: "The receiver's velocity keeps disagreeing with the filter. Check that "
+    "topics.gnss_velocity is east, north and up, and not in the body's axes or north, east and down."
 }
 _LEAST = 0.01  # m/s
 _PATIENCE = Patience(misses=10, unaided=True)
@@ -34,21 +34,19 @@ class VelocityNote:
 def fuse(
     record: GnssVelocity, mount: Pose, config: Parameters, before: Estimate
 ) -> tuple[Estimate, list[Any]]:
-    """The antenna is the fixes' one, whatever frame this message names. It never overrules fixes that agree."""
+    """The antenna is the fixes' one, whatever frame is named. Fixes that agree are never overruled."""
     stamp, receiver, axes = before.stamp, before.notes.get(position.SOURCE), np.eye(3)
     note = before.notes.get(SOURCE) or VelocityNote(Dispute(stamp))
     if receiver:
         mount, axes = receiver.mount, receiver.axes
     velocity = axes @ np.nan_to_num(record.velocity) + [0.0, 0.0, 0.0 * record.velocity[2]]
     stated = axes @ filled(record.covariance, config.gnss.velocity_sigma, _LEAST) @ axes.T
-    estimate = latency.paced(before, config.gnss.latency_sigma)
+    estimate = latency.drifted(before, config)
     noise = note.sizes.noise(stated) + latency.blur(estimate)[1] * np.eye(3)
-    after, result = fuse_velocity(
-        latency.carried(estimate, -1.0), mount, velocity, noise, SOURCE, config.filter.gate
-    )
+    given = mount, velocity, noise, SOURCE, config.filter.gate
+    after, result = latency.in_its_time(estimate, lambda then: fuse_velocity(then, *given))
     if result.fused:
         note = VelocityNote(note.dispute.fused(stamp), note.sizes.after(stated, result, least=1.0))
-        after = latency.left(latency.carried(after, 1.0))
         return keep_odom_smooth(estimate, after).noted(SOURCE, note), [result]
     miss = np.append(result.innovation, 0.0)[:3]
     dispute = note.dispute.rejected(miss, float(result.variance.sum()))
