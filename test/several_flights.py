@@ -86,7 +86,7 @@ def silenced(flight, records, frame, after=0.0, until=np.inf):
 
 
 def narrow_in_town(seed, seconds=12.0):
-    """The town drive, with an unknown start, and lidars of 70 degrees that look ahead and to the rear right."""
+    """The town drive from an unknown start, with lidars of 70 degrees: ahead, and to the rear right."""
     pattern = raster(beams=48, firings=120, field=70.0)
     ahead = Lidar(mount((1.8, 0.0, 1.2), (0.5, 3.0, 2.0)), pattern)
     rear = Lidar(mount((-1.2, -0.6, 1.4), (-1.0, 4.0, -140.0)), pattern, frame="rear", topic="/rear")

@@ -261,6 +261,8 @@ _ABSOLUTE = {
     "attitude": ("heading",),
     "gnss_velocity": ("heading",),
 }
+NUMBERS = (2, 3, 4)  # of the further sensors of one kind
+_ENDINGS = ("", *(f"_{number}" for number in NUMBERS))
 
 
 class Parameters(Section):
@@ -306,15 +308,17 @@ class Parameters(Section):
         """Which of "position", "height" and "heading" the MEKF's absolute aids give in the world."""
         if self.estimator != "mekf":
             return set()
-        return {what for topic in _ABSOLUTE for what in self._gives(topic)}
+        return {what for topic in _ABSOLUTE for end in _ENDINGS for what in self._gives(topic, end)}
 
-    def _gives(self, topic: str) -> set[str]:
+    def _gives(self, topic: str, ending: str) -> set[str]:
         """What the aid on a topic tells of the world, less the axes that are switched off."""
-        if not getattr(self.topics, topic, None) or (topic == "attitude" and not self.attitude.heading):
+        if not getattr(self.topics, name := topic + ending, None):
+            return set()
+        if topic == "attitude" and not getattr(self, name).heading:
             return set()
         if topic != "pose":
             return set(_ABSOLUTE[topic])
-        axes = set(self.pose.axes)
+        axes = set(getattr(self, name).axes)
         level = {"x", "y"} <= axes
         tells = {"position": level, "height": "z" in axes, "heading": level or "yaw" in axes}
         return {what for what, told in tells.items() if told}

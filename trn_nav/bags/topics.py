@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from trn_nav.bags.reader import Bag, Topic
 from trn_nav.config.schema import Config
 from trn_nav.errors import InputError
-from trn_nav.sensors.instances import NUMBERS
+from trn_nav.parameters import NUMBERS
 from trn_nav.sensors.odometry import ODOMETRY
 from trn_nav.sensors.registry import INPUTS
 

@@ -39,13 +39,14 @@ class Config(_WithSensors):
         """Two sensors of one kind on one topic would count every measurement twice."""
         keys: dict[tuple[str, str], str] = {}
         for instance in INSTANCES:
-            for first in instance.sensor.inputs:
-                if not (topic := getattr(self.topics, name := instance.name(first.name))):
+            firsts = {i.name: getattr(self.topics, i.name) or i.default or "" for i in instance.sensor.inputs}
+            for first, its_topic in firsts.items():
+                if not (topic := getattr(self.topics, name := instance.name(first))):
                     continue
-                if not (firsts := getattr(self.topics, first.name) or first.default):
-                    raise ValueError(f"topics.{name} is for a further sensor. Set topics.{first.name} first")
-                keys[first.name, firsts.strip("/")] = first.name
-                if (other := keys.setdefault((first.name, topic.strip("/")), name)) != name:
+                if not any(firsts.values()):
+                    raise ValueError(f"topics.{name} is for a further sensor. Set topics.{first} first")
+                keys[first, its_topic.strip("/")] = first
+                if (other := keys.setdefault((first, topic.strip("/")), name)) != name:
                     raise ValueError(
                         f"topics.{other} and topics.{name} are both {topic}, which would be fused twice. "
                         "Give each sensor its own topic"

@@ -11,12 +11,11 @@ from functools import cached_property
 from typing import Any
 
 from trn_nav.filter.state import Estimate
-from trn_nav.parameters import Parameters, Same
+from trn_nav.parameters import NUMBERS, Parameters, Same
 from trn_nav.records import Inflation, Notice, Update
 from trn_nav.sensors.contract import Sensor
 from trn_nav.tally import Tally
 
-NUMBERS = (2, 3, 4)
 _TYPES: dict[tuple[type, int], type] = {}
 _KINDS: dict[type, type] = {}  # the first instance's record, by a further one's
 

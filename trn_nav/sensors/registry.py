@@ -5,7 +5,7 @@ from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
 from trn_nav.errors import InputError
-from trn_nav.parameters import Parameters, Section
+from trn_nav.parameters import NUMBERS, Parameters, Section
 from trn_nav.sensors import (
     altimeter,
     attitude,
@@ -25,7 +25,7 @@ from trn_nav.sensors import (
 )
 from trn_nav.sensors.contract import Channel, Input, Model, Sensor, StageSpec
 from trn_nav.sensors.further import described
-from trn_nav.sensors.instances import NUMBERS, Instance, is_repeatable
+from trn_nav.sensors.instances import Instance, is_repeatable
 
 _HOMES = (
     imu,

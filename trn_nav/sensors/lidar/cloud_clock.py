@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from trn_nav.geometry.pose import Pose
-from trn_nav.parameters import Parameters
+from trn_nav.parameters import NUMBERS, Parameters
 from trn_nav.records import SECOND, ImuSample, Scan, StaticTransform
 from trn_nav.sensors.contract import Stage
 from trn_nav.sensors.extrinsics import Extrinsics
-from trn_nav.sensors.instances import NUMBERS, numbered_type
+from trn_nav.sensors.instances import numbered_type
 from trn_nav.tally import Tally
 
 _MOUNT_WAIT = SECOND  # for /tf_static, which may be heard after the first clouds
