@@ -27,6 +27,7 @@ _VAGUE, _BETTER = (
     0.5,
     12.0,
 )  # A heading less sure than this, in rad, is taken only for such a fall in chi-square.
+_UNTURNED = 1e-4  # information on the turn, in one fix, that counts as none
 _SLIGHT = 0.05  # rad of tilt
 _SAG = 5.0  # m/s^2 for each rad^2 of tilt: half of gravity
 _WIDEST = 8.0  # the trace of the block's covariance, beyond which drift adds nothing to what is unknown
@@ -76,7 +77,9 @@ def fuse_in_world(
         seen = model(prior)
         slope, cross, spread = _conditional(prior, seen)
         weight = np.linalg.inv(spread)
-    fused = replace(with_gain(replace(prior, form="global"), seen, cross @ weight), form=estimate.form)
+    # What a fix says of the turn reaches the smoother once, in `found`, and not piece by piece.
+    unturned = np.trace(slope.T @ weight @ slope) < _UNTURNED
+    fused = replace(with_gain(replace(prior, form="global"), seen, cross @ weight, unturned), form=estimate.form)
     return found(fused, sigma) if sigma < FOUND else fused, record
 
 

@@ -90,9 +90,9 @@ def iterated_update(
     return _apply(estimate, measurement, gain) if record.fused else estimate, record
 
 
-def with_gain(estimate: Estimate, measurement: Measurement, gain: Array) -> Estimate:
-    """Fuse a measurement with a gain of the caller's own, and no gate."""
-    return _apply(estimate, measurement, _unconsidered(estimate, gain))
+def with_gain(estimate: Estimate, measurement: Measurement, gain: Array, smoothed: bool) -> Estimate:
+    """Fuse a measurement with a gain of the caller's own, and no gate. Unless `smoothed`, it mends no past."""
+    return _apply(estimate, measurement, _unconsidered(estimate, gain), smoothed)
 
 
 def gate(residual: Array, spread: Array, chance: float) -> tuple[Array, float, str]:
@@ -125,12 +125,13 @@ def _unconsidered(estimate: Estimate, gain: Array) -> Array:
     return gain
 
 
-def _apply(estimate: Estimate, measurement: Measurement, gain: Array) -> Estimate:
+def _apply(estimate: Estimate, measurement: Measurement, gain: Array, smoothed: bool = True) -> Estimate:
     corrected, reset = correct(estimate, gain @ measurement.residual)
     gain = reset @ gain
     kept = reset - gain @ measurement.jacobian
     covariance = kept @ estimate.covariance @ kept.T + gain @ measurement.noise @ gain.T
-    steps = None if estimate.steps is None else (*estimate.steps, _innovation(estimate, measurement), reset)
+    if (steps := estimate.steps) is not None:
+        steps += (_innovation(estimate, measurement), reset) if smoothed else (kept,)
     return replace(corrected, covariance=symmetric(covariance), steps=steps)
 
 
