@@ -12,9 +12,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from trn_nav.filter.heading_search import found, fuse_in_world, searching, shifted_by, turned_by, without
+from trn_nav.filter.heading_search import found, fuse_in_world, searching, shifted_by, turned_by
 from trn_nav.filter.state import ORIGIN, VELOCITY, Estimate
-from trn_nav.filter.unaligned import TURN, by_turn
+from trn_nav.filter.unaligned import TURN, by_turn, without
 from trn_nav.filter.update import Measurement
 from trn_nav.filter.world import sensor_velocity, world_pose
 from trn_nav.geometry import Array, Pose

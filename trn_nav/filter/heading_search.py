@@ -10,18 +10,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from trn_nav.filter.correction import recentred
+from trn_nav.filter.correction import recentred, with_guess
 from trn_nav.filter.recovery import turning
 from trn_nav.filter.reset import move_node
 from trn_nav.filter.state import ATTITUDE, GYRO_BIAS, ORIGIN, VELOCITY, Constants, Estimate
-from trn_nav.filter.unaligned import TURN, HeadingEvidence, by_turn, turned
+from trn_nav.filter.unaligned import ANGLE, ANY_HEADING, TURN, HeadingEvidence, by_turn, turned, without
 from trn_nav.filter.update import OUTSIDE_GATE, Measurement, gate_limit, update, with_gain
 from trn_nav.filter.world import world_pose, world_velocity
 from trn_nav.geometry import Array
 from trn_nav.records import Update
 
 _HEADING, _CLIMB = ORIGIN.stop - 1, VELOCITY.stop - 1
-ANY_HEADING = 1.8  # rad, the sigma of an angle that may be anything
+_ANY_ANGLE = 100.0  # rad: a sigma that lets the angle go round many times
 FOUND = 0.2  # rad RMS: a heading that is known so well is left to the linear filter
 _VAGUE, _BETTER = (
     0.5,
@@ -43,6 +43,7 @@ def searching(estimate: Estimate, sigma: float = np.inf, vectors: frozenset[str]
         return estimate
     pivot = world_pose(estimate, estimate.body)[0].p[:2]
     search = HeadingEvidence(estimate.stamp, pivot, np.zeros((2, 2)), _AHEAD / sigma**2, vectors)
+    estimate = estimate.with_constants(ANGLE, np.array([_ANY_ANGLE]), considered=True)
     return estimate.with_constants(TURN, np.full(2, ANY_HEADING), considered=True).noted(TURN, search)
 
 
@@ -79,7 +80,9 @@ def fuse_in_world(
         weight = np.linalg.inv(spread)
     # What a fix says of the turn reaches the smoother once, in `found`, and not piece by piece.
     unturned = np.trace(slope.T @ weight @ slope) < _UNTURNED
-    fused = replace(with_gain(replace(prior, form="global"), seen, cross @ weight, unturned), form=estimate.form)
+    fused = replace(
+        with_gain(replace(prior, form="global"), seen, cross @ weight, unturned), form=estimate.form
+    )
     return found(fused, sigma) if sigma < FOUND else fused, record
 
 
@@ -115,6 +118,7 @@ def _drifted(estimate: Estimate) -> Estimate:
     drift[_HEADING] = 1.0
     jacobian[ORIGIN] -= np.outer(_by_turn_of_origin(estimate)[:, 1], drift)
     jacobian[span.start + 1] += drift * (P[span, span].trace() < _WIDEST)
+    jacobian[estimate.span(ANGLE)] += drift
     seconds, up = (estimate.stamp - search.stamp) * 1e-9, estimate.pose.R[2]
     growth = drift @ P @ drift + 2.0 * _AGE * seconds * (up @ P[GYRO_BIAS, GYRO_BIAS] @ up)
     kept = 1.0 / (1.0 + np.linalg.norm(search.pull) * growth + seconds / _MEMORY)
@@ -136,7 +140,8 @@ def _turn(angle: float) -> Array:
 
 
 def turned_by(estimate: Estimate, angle: float) -> Estimate:
-    return turned(shifted_by(estimate, TURN, _turn(angle)))
+    guessed = with_guess(estimate, _following(estimate, ANGLE, np.array([angle])))
+    return turned(shifted_by(guessed, TURN, _turn(angle)))
 
 
 def found(estimate: Estimate, sigma: float) -> Estimate:
@@ -146,6 +151,9 @@ def found(estimate: Estimate, sigma: float) -> Estimate:
     the attitude. Either way a later correction leaves alone what is known, which keeps the filter linear.
     """
     estimate = move_node(estimate, 0.0)[0]
+    same = estimate.select(estimate.span(ANGLE)) - estimate.select(estimate.span(TURN))[1]
+    tie = Measurement(np.zeros(1), same, np.zeros((1, 1)))  # It is for the smoother, and moves nothing.
+    estimate = without(with_gain(estimate, tie, np.zeros((estimate.size, 1)), smoothed=True), ANGLE)
     span, sigmas = estimate.span(TURN), np.array([0.0, sigma])
     told = np.isfinite(sigmas)
     evidence = Measurement(np.zeros(told.sum()), estimate.select(span)[told], np.diag(sigmas[told] ** 2))
@@ -171,8 +179,3 @@ def shifted_by(estimate: Estimate, block: str, change: Array) -> Estimate:
 def _following(estimate: Estimate, block: str, change: Array) -> Array:
     span, P = estimate.span(block), estimate.covariance
     return P[:, span] @ np.linalg.solve(P[span, span], change)
-
-
-def without(estimate: Estimate, block: str) -> Estimate:
-    blocks = {name: each for name, each in estimate.blocks.items() if name != block}
-    return estimate.transformed(np.delete(np.eye(estimate.size), estimate.span(block), 0), blocks=blocks)

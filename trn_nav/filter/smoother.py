@@ -21,11 +21,11 @@ import numpy as np
 
 from trn_nav.filter.lateness import PACE
 from trn_nav.filter.state import FIXED_SIZE, POSE, VELOCITY, Constants, ErrorStep, Estimate, Innovation
-from trn_nav.filter.unaligned import TURN
+from trn_nav.filter.unaligned import ANGLE, TURN, in_true_world
 from trn_nav.geometry import Array, Pose
 
 _HELD = 16_000_000  # bytes of steps, at which a segment ends
-_KEPT = FIXED_SIZE + 3  # the errors that are smoothed: the fixed states, then `_extras` or else zeros
+_KEPT = FIXED_SIZE + 4  # the errors that are smoothed: the fixed states, then `_extras` or else zeros
 Extras = tuple[dict[str, Array], dict[str, Any]]  # blocks of constants, and notes
 
 
@@ -160,7 +160,7 @@ class Smoother:
 def _extras(estimate: Estimate) -> Extras:
     """What else users' states are made of: a heading that is yet to be found, and a late IMU."""
     notes = {TURN: estimate.notes[TURN]} if TURN in estimate.blocks else {}
-    names = [*notes]
+    names = [TURN, ANGLE] if notes else []
     if (pace := estimate.notes.get(PACE)) and pace.block in estimate.blocks:
         notes[PACE], names = pace, [*names, pace.block]
     return {name: estimate.constants(name) for name in names}, notes
@@ -192,4 +192,5 @@ def _unpacked(
     blocks, size = {}, FIXED_SIZE
     for name, values in extras[0].items():
         blocks[name], size = Constants(values + error[size : size + len(values)]), size + len(values)
-    return Estimate(*mean, covariance[:size, :size], gyro, variance, body, blocks=blocks, notes=extras[1])
+    smoothed = Estimate(*mean, covariance[:size, :size], gyro, variance, body, blocks=blocks, notes=extras[1])
+    return in_true_world(smoothed) if TURN in blocks else smoothed

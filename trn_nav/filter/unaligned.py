@@ -13,6 +13,10 @@ from trn_nav.filter.state import ATTITUDE, ORIGIN, VELOCITY, Constants, Estimate
 from trn_nav.geometry.rotations import Array, about_z
 
 TURN = "world turn"  # the block, and the note that goes with it
+# D itself, for the smoother. The heading's drift enters the turn as if D were small, which is near enough for
+# the search, but would leave a smoothed heading drifting while the vehicle waits.
+ANGLE = "world angle"
+ANY_HEADING = 1.8  # rad, the sigma of an angle that may be anything
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -57,3 +61,23 @@ def turned(estimate: Estimate) -> Estimate:
     origin = np.append(search.pivot + R @ (estimate.origin[:2] - search.pivot), estimate.origin[2] + angle)
     search = replace(search, information=R.T @ search.information @ R, pull=R.T @ search.pull)
     return estimate.transformed(jacobian, origin=origin, blocks=blocks).noted(TURN, search)
+
+
+def in_true_world(smoothed: Estimate) -> Estimate:
+    """A smoothed state from the time of the search, with its turn and its angle taken out."""
+    (less_one, sine), angle = smoothed.constants(TURN), smoothed.constants(ANGLE)[0]
+    unturn, pivot = (
+        np.linalg.pinv([[1.0 + less_one, sine], [-sine, 1.0 + less_one]]),
+        smoothed.notes[TURN].pivot,
+    )
+    way, at = unturn @ (smoothed.origin[:2] - pivot), smoothed.span(ANGLE).start
+    place, jacobian = slice(ORIGIN.start, ORIGIN.start + 2), np.eye(smoothed.size)
+    jacobian[place, place], jacobian[place, smoothed.span(TURN)] = unturn, unturn @ by_turn(way)
+    jacobian[ORIGIN.stop - 1, at] = ANY_HEADING / np.sqrt(max(smoothed.covariance[at, at], ANY_HEADING**2))
+    origin = np.append(pivot + way, smoothed.origin[2] + angle)
+    return without(without(smoothed.transformed(jacobian, origin=origin), TURN), ANGLE)
+
+
+def without(estimate: Estimate, block: str) -> Estimate:
+    blocks = {name: each for name, each in estimate.blocks.items() if name != block}
+    return estimate.transformed(np.delete(np.eye(estimate.size), estimate.span(block), 0), blocks=blocks)

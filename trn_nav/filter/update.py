@@ -91,7 +91,7 @@ def iterated_update(
 
 
 def with_gain(estimate: Estimate, measurement: Measurement, gain: Array, smoothed: bool) -> Estimate:
-    """Fuse a measurement with a gain of the caller's own, and no gate. Unless `smoothed`, it mends no past."""
+    """Fuse a measurement with the caller's gain, and no gate. Unless `smoothed`, it mends no past."""
     return _apply(estimate, measurement, _unconsidered(estimate, gain), smoothed)
 
 

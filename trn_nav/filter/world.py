@@ -8,7 +8,7 @@ from trn_nav.compiled import kernel
 from trn_nav.filter.lateness import on_time
 from trn_nav.filter.relative import START, relative_pose, since_start
 from trn_nav.filter.state import ATTITUDE, GYRO_BIAS, ORIGIN, VELOCITY, Estimate
-from trn_nav.filter.unaligned import TURN, by_turn, turned
+from trn_nav.filter.unaligned import TURN, by_turn
 from trn_nav.geometry.pose import Pose, level_part, lever_jacobian, rotate_errors
 from trn_nav.geometry.rotations import Array, about_z, exp, heading, skew
 from trn_nav.records import NavState
@@ -139,7 +139,6 @@ def _odom_covariance(estimate: Estimate, pose: Pose, covariance: Array) -> Array
 
 def nav_state(estimate: Estimate, body_frame: str) -> NavState:
     """What users get."""
-    estimate = turned(estimate)  # A smoother has moved the turn's mean.
     if (timely := on_time(estimate)) is not estimate:
         estimate = _in_same_odom(estimate, timely)
     pose, by_pose = world_pose(estimate, estimate.body)
