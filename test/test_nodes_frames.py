@@ -21,7 +21,7 @@ from trn_nav.nodes.convert import read_pose, write_pose, write_quaternion, write
 from trn_nav.nodes.estimator import EstimatorNode
 from trn_nav.nodes.topics import JOINTS, MAP_CORRECTION, latched
 from trn_nav.pipeline.stages import STAGES
-from trn_nav.records import SECOND, ImuSample, Origin, Restart
+from trn_nav.records import SECOND, ImuSample, Restart
 from trn_nav.sensors.messages import header_stamp, pose_of
 
 STEP = SECOND // 100
@@ -115,10 +115,9 @@ def assert_same(pose, other, tolerance=1e-9):
     np.testing.assert_allclose(pose.minus(other), 0.0, atol=tolerance)
 
 
-@pytest.mark.parametrize("given", [True, False], ids=["world.origin", "a first fix"])
-def test_each_odometry_message_has_its_twins_in_the_other_frames(given):
+def test_each_odometry_message_has_its_twins_in_the_other_frames():
     site = Site(48.1, 11.5, 520.0)
-    with running(MOVING, "publish.max_rate:=30.0", *["world.origin:=[48.1,11.5,520.0]"] * given) as robot:
+    with running(MOVING, "publish.max_rate:=30.0", "world.origin:=[48.1,11.5,520.0]") as robot:
         probe, kinds = (
             robot.probe,
             {"map_odometry": Odometry, "relative_odometry": Odometry, "fix": NavSatFix},
@@ -129,9 +128,6 @@ def test_each_odometry_message_has_its_twins_in_the_other_frames(given):
         ours = [each for each in robot.node.publishers if each.topic_name.split("/")[-1] in kinds]
         probe.until(lambda: all(each.get_subscription_count() for each in ours))
         robot.drive(4.2)
-        assert bool(fixes) == given
-        if not given:
-            robot.node.give([Origin(robot.now, 48.1, 11.5, 520.0)])
 
         correction = MAP_CORRECTION.message()
         write_time(correction.header.stamp, robot.now - SECOND)

@@ -13,19 +13,21 @@ import psutil
 import pytest
 import yaml
 from laser_rides import IMU, LASER, arrivals, hall_ride, wheels
-from ros_graph import PATIENCE, loopback, probing, short_bag, up
+from ros_graph import PATIENCE, loopback, probing, short_bag, short_flight, up
 
 pytest.importorskip("trn_nav.msg")
 from geometry_msgs.msg import PoseArray
 from nav_msgs import msg as nav_msgs
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
-from sensor_msgs.msg import PointCloud2
+from sensor_msgs.msg import NavSatFix, PointCloud2
 from tf2_msgs.msg import TFMessage
 
 from trn_nav.bags.writer import write_bag
 from trn_nav.config.loading import load_config
+from trn_nav.geometry.geodesy import Site
 from trn_nav.nodes.environment import node_names
 from trn_nav.nodes.topics import msg
+from trn_nav.outputs.globe import GeodeticFix
 from trn_nav.replay import replay
 from trn_nav.sensors.messages import header_stamp
 from trn_nav.simulation.scenarios import build
@@ -125,6 +127,33 @@ def test_a_laser_matches_replay(tmp_path, beside):
     write_bag(tmp_path / "bag", [mounts, *((at, topics[record.frame], record) for at, record in rows[2:])])
     settings = ["topics.odometry=/wheels"] if beside is wheels else []
     assert_like_replay(tmp_path / "bag", None, settings, ["laser"], axes=2)  # Nothing shows the height.
+
+
+def test_a_first_fix_ties_the_live_topics_and_the_results_to_the_planet(tmp_path):
+    flight, site, noise = build("multirotor"), Site(-33.4, -70.6, 600.0), 0.02**2 * np.eye(3)
+    rows = [row for row in short_flight(5.0, flight) if row[1] in ("/imu/data", "/tf_static")]
+    stamps = flight.start + np.arange(5, 50, 2) * 10**8
+    places = site.geodetic(flight.truth(stamps).position)
+    for stamp, place in zip(stamps.tolist(), places, strict=True):
+        rows.append((stamp, "/gnss", GeodeticFix(stamp, "base_link", place, noise, 3)))
+    write_bag(tmp_path / "bag", sorted(rows, key=lambda row: row[0]))
+    with (
+        play(tmp_path / "bag", tmp_path / "live", settings=["topics.gnss=/gnss"]) as process,
+        probing() as probe,
+    ):
+        fixes = probe.collect(NavSatFix, "trn_nav/fix")
+        probe.until(lambda: process.poll() is not None)
+        _, errors = process.communicate()
+    assert process.returncode == 0, errors
+    origin = json.loads((tmp_path / "live" / "summary.json").read_text())["origin"]
+    assert [origin[key] for key in ("latitude", "longitude", "height")] == places[0].tolist()
+    table = np.loadtxt(tmp_path / "live" / "states.csv", delimiter=",", skiprows=1)
+    assert table[0, 0] < stamps[0] / 1e9 and np.isfinite(table[:, -3:]).all()
+    last = fixes[-1]
+    truth = flight.truth(np.array([header_stamp(last), round(table[-1, 0] * 1e9)])).position
+    found = site.local(*np.array([(last.latitude, last.longitude, last.altitude), table[-1, -3:]]).T)
+    assert np.abs(found - truth).max() < 0.5
+    assert (np.abs(found - truth)[0] < 3.0 * np.sqrt(last.position_covariance[::4])).all()
 
 
 def hold_while_busy(player, node):
