@@ -1,6 +1,7 @@
 """The variational estimator in the room of Izadi and Sanyal: beacons.py [--starts N] [--scenario NAME]
 
-First both of the paper's cases from its start, in each form. Then random attitudes, beside the MEKF.
+First the paper's two cases from its start, in each form, and the second with a magnetometer and each beacon's
+Doppler. Then random attitudes, beside the MEKF.
 """
 
 import argparse
@@ -24,13 +25,13 @@ from trn_nav.estimators.mekf.start import among_landmarks
 from trn_nav.estimators.variational.estimator import find_start
 from trn_nav.estimators.variational.navigator import VariationalNavigator
 from trn_nav.geometry.pose import Pose
-from trn_nav.records import SECOND, BulkVelocity, ImuSample, Sightings, StaticTransform
+from trn_nav.records import SECOND, BulkVelocity, ImuSample, MagneticField, Sightings, StaticTransform
 from trn_nav.sensors.imu.ingest import ImuIngest
 from trn_nav.sensors.landmarks import model as landmarks
-from trn_nav.simulation.beacons import BeaconFlight, beacons, beacons_sparse
+from trn_nav.simulation.beacons import BeaconFlight, beacons, beacons_aided, beacons_sparse
 from trn_nav.tally import Tally
 
-CASES = {"beacons": beacons, "beacons_sparse": beacons_sparse}
+CASES = {"beacons": beacons, "beacons_sparse": beacons_sparse, "beacons_aided": beacons_aided}
 FORMS = ("velocities measured", "gyro only", "accelerometer only", "no IMU")
 ESTIMATORS = ("variational", "MEKF", "MEKF, variational start")
 METRES, DEGREES, HELD = 0.1, 1.0, SECOND  # converged: within both for this long
@@ -46,7 +47,7 @@ def inputs(flight: BeaconFlight, turn: Pose) -> Iterator[Any]:
             record = replace(record, pose=turn.inverse() @ record.pose)
         if isinstance(record, ingest.takes):
             yield from ingest.process(record)
-        if isinstance(record, StaticTransform | Sightings):
+        if isinstance(record, StaticTransform | Sightings | MagneticField):
             yield record
 
 

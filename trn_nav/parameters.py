@@ -308,6 +308,10 @@ class Parameters(Section):
         """Which of "position", "height" and "heading" the MEKF's absolute aids give in the world."""
         if self.estimator != "mekf":
             return set()
+        north = {"heading"} if self.topics.magnetometer and self.faces_north else set()
+        return north | self._aided()
+
+    def _aided(self) -> set[str]:
         return {what for topic in _ABSOLUTE for end in _ENDINGS for what in self._gives(topic, end)}
 
     def _gives(self, topic: str, ending: str) -> set[str]:
@@ -322,6 +326,18 @@ class Parameters(Section):
         level = {"x", "y"} <= axes
         tells = {"position": level, "height": "z" in axes, "heading": level or "yaw" in axes}
         return {what for what, told in tells.items() if told}
+
+    @property
+    def surveyed(self) -> bool:
+        """Whether anything but a compass gives the MEKF its heading in the world."""
+        return bool("heading" in self._aided() or self.map.path or self.landmarks.path)
+
+    @property
+    def faces_north(self) -> bool:
+        """Whether a compass knows where north is in the world. A map or a given start may face any way."""
+        on_globe = self.world.origin or self.world.planet or getattr(self.topics, "gnss", None)
+        stated = on_globe or self.magnetometer.declination is not None
+        return bool(stated or not (self.surveyed or self.initial.orientation))
 
     @property
     def placed(self) -> bool:

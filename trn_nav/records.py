@@ -113,6 +113,20 @@ class Altitude:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
+class AirPressure:
+    stamp: int
+    frame: str
+    pressure: float  # Pa
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class MagneticField:
+    stamp: int
+    frame: str
+    field: Array  # (3,) tesla, in the frame's axes
+
+
+@dataclass(frozen=True, slots=True, eq=False)
 class LaserScan:
     """One sweep about the frame's z axis, as the driver gave it. The stamp is the first beam's."""
 

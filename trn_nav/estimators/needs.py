@@ -20,6 +20,8 @@ READ_BY = {
         *("topics.imu", "topics.points", "topics.sightings", "mounts.imu", "mounts.points"),
         *("imu.accel_unit", "imu.gyro_unit", "imu.increments"),
         *("bulk_velocity.positive", "bulk_velocity.floor", "bulk_velocity.frames"),
+        *("topics.magnetometer", "mounts.magnetometer", "magnetometer.unit", "magnetometer.declination"),
+        *("magnetometer.hard_iron_sigma", "magnetometer.disturbance_sigma"),
     ),
     "planar": (
         *_EVERYWHERE,

@@ -9,6 +9,7 @@ from trn_nav.parameters import NUMBERS, Parameters, Section
 from trn_nav.sensors import (
     altimeter,
     attitude,
+    barometer,
     beams,
     doppler,
     drag,
@@ -19,6 +20,7 @@ from trn_nav.sensors import (
     landmarks,
     laser,
     lidar,
+    magnetometer,
     odometry,
     pose,
     twist,
@@ -43,6 +45,8 @@ _HOMES = (
     twist,
     pose,
     attitude,
+    barometer,
+    magnetometer,
 )
 _ENTRY_POINTS = "trn_nav.sensors"
 
@@ -61,9 +65,12 @@ def _load(entry: EntryPoint) -> Sensor:
     return sensor
 
 
+_INSTALLED = tuple(map(_load, sorted(entry_points(group=_ENTRY_POINTS), key=lambda entry: entry.name)))
+# The manual's example of an installed sensor is a barometer. One of that name takes the place of ours.
+_REPLACED = {barometer.SENSOR.name} & {sensor.name for sensor in _INSTALLED}
 _FIRSTS: tuple[Sensor, ...] = (
-    *(home.SENSOR for home in _HOMES),
-    *map(_load, sorted(entry_points(group=_ENTRY_POINTS), key=lambda entry: entry.name)),
+    *(home.SENSOR for home in _HOMES if home.SENSOR.name not in _REPLACED),
+    *_INSTALLED,
 )
 INSTANCES = tuple(Instance(sensor, n) for sensor in _FIRSTS if is_repeatable(sensor) for n in NUMBERS)
 SENSORS = (*_FIRSTS, *map(described, INSTANCES))

@@ -12,6 +12,7 @@ from trn_nav.config.resources import config_dir
 from trn_nav.geometry import Array, Pose
 from trn_nav.records import Sightings
 from trn_nav.simulation import terrain
+from trn_nav.simulation.ambient import Magnetometer
 from trn_nav.simulation.flaws import Flaws
 from trn_nav.simulation.flight import Flight
 from trn_nav.simulation.imu import MEMS, Imu
@@ -41,6 +42,7 @@ class BeaconCameras:
     half_angle: float  # deg, of each camera's cone
     bearing_width: float = 0.5  # deg, from end to end of the noise on each axis
     range_width: float = 0.05  # m, likewise
+    doppler_noise: float | None = None  # m/s, the sigma of each beacon's range rate, if it has one
     rate: float = 50.0  # Hz
     frame: str = "cameras"
     topic: str = "/sightings"
@@ -59,18 +61,21 @@ class BeaconCameras:
         visible = (rays[..., :2] @ [np.cos(around), np.sin(around)]).max(axis=2) > np.cos(
             np.radians(self.half_angle)
         )
+        rates, sigma = np.full(visible.shape, np.nan), self.doppler_noise or np.nan
+        if self.doppler_noise:
+            own, flaws = rng.spawn(1)[0], ride.flaws
+            scale, bias = own.normal(size=2) * (flaws.doppler_scale, flaws.doppler_bias)
+            closing = np.einsum("nmi,ni->nm", rays, rig.in_own_axes(rig.velocity))
+            rates = bias - (1.0 + scale) * closing + sigma * own.normal(size=visible.shape)
         noise = 0.5 * bump(rng, (*visible.shape, 4))
         rays = rays + np.cross(np.radians(self.bearing_width) * noise[..., :3], rays)
         seen = (
             rays / np.linalg.norm(rays, axis=2, keepdims=True) * (ranges + self.range_width * noise[..., 3:])
         )
-        for stamp, points, shown in zip(stamps.tolist(), seen, visible, strict=True):
+        for stamp, points, speeds, shown in zip(stamps.tolist(), seen, rates, visible, strict=True):
             if count := shown.sum():
-                now, no_doppler = np.zeros(count), np.full(count, np.nan)
-                yield (
-                    stamp,
-                    Sightings(stamp, self.frame, points[shown], now, no_doppler, no_doppler, self.ids[shown]),
-                )
+                arrays = points[shown], np.zeros(count), speeds[shown], np.full(count, sigma), self.ids[shown]
+                yield stamp, Sightings(stamp, self.frame, *arrays)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -146,3 +151,15 @@ def beacons_sparse(seed: int) -> BeaconFlight:
     """The paper's case 2: narrower cameras, which at times see a single beacon."""
     flight = beacons(seed)
     return replace(flight, cameras=replace(flight.cameras, half_angle=35.0))
+
+
+def beacons_aided(seed: int) -> BeaconFlight:
+    """Case 2 with each beacon's Doppler, and a magnetometer in the field of the paper's eq. 79."""
+    flight = beacons_sparse(seed)
+    compass = Magnetometer(
+        mount((0.05, -0.04, 0.0), (3.0, 178.0, 40.0)), dip=11.5, declination=5.9, rate=50.0
+    )
+    settings = {**flight.settings, "topics.magnetometer": compass.topic}
+    return replace(
+        flight, cameras=replace(flight.cameras, doppler_noise=0.02), aids=(compass,), settings=settings
+    )

@@ -42,6 +42,16 @@ class Flaws:
     misplaced_beacon: float = 0.0  # m, exactly, by which one beacon has been moved in a random direction
     target_spin: float = 0.0  # as a share of a rendezvous target's
     wind: float = 0.0  # m/s, its mean speed, from any side. Only a multirotor feels it.
+    air_temperature: float = 0.0  # K, off the standard atmosphere
+    weather: float = 0.0  # Pa/s
+    gusts: float = 0.0  # Pa RMS
+    static_port: float = 0.0  # the share of the dynamic pressure that a barometer reads
+    pressure_step: float = 0.0  # Pa, exactly, up or down
+    hard_iron: float = 0.0  # uT
+    soft_iron: float = 0.0  # of each entry of a magnetometer's gain matrix
+    declination: float = 0.0  # deg, off the chart
+    magnetic_anomaly: float = 0.0  # uT RMS, from place to place
+    steel: float = 0.0  # uT, at least, 3 m from a mass of steel
 
     def __bool__(self) -> bool:
         return any(astuple(self))
@@ -95,6 +105,16 @@ ORDINARY = Flaws(
     misplaced_beacon=0.5,
     target_spin=0.01,
     wind=5.0,
+    air_temperature=10.0,
+    weather=0.05,
+    gusts=3.0,
+    static_port=0.1,
+    pressure_step=40.0,
+    hard_iron=4.0,
+    soft_iron=0.015,
+    declination=1.0,
+    magnetic_anomaly=0.7,
+    steel=20.0,
 )
 
 

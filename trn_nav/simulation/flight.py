@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from trn_nav.config.schema import KEYS
 from trn_nav.geometry.rotations import Array
 from trn_nav.records import StaticTransform
 from trn_nav.simulation.flaws import ORDINARY
@@ -49,6 +50,14 @@ EXACT = (
     "twist.pivot_sigma",
     "twist.rate_scale_sigma",
     "twist.curvature_sigma",
+    "barometer.drift_sigma",
+    "barometer.scale_sigma",
+    "barometer.gust_sigma",
+    "barometer.port_sigma",
+    "magnetometer.declination_sigma",
+    "magnetometer.hard_iron_sigma",
+    "magnetometer.soft_iron_sigma",
+    "magnetometer.disturbance_sigma",
     "landmarks.survey_sigma",
     "rendezvous.spin_sigma",
     "registration.drift",
@@ -120,7 +129,8 @@ class Flight(Ride):
 
     def quality(self) -> dict[str, Any]:
         """What a user would add to the `settings`: that sensors are exact, or that the IMU is ordinary."""
-        return {"imu.grade": "consumer"} if self.flaws else dict.fromkeys(EXACT, 0.0)
+        known = (key for key in EXACT if key in KEYS)  # An installed sensor may have taken the place of ours.
+        return {"imu.grade": "consumer"} if self.flaws else dict.fromkeys(known, 0.0)
 
     def with_known_start(self, known: dict[str, Any]) -> "Flight":
         return replace(self, settings=self.true_start() | known)

@@ -7,7 +7,8 @@ from typing import Any
 
 from trn_nav.errors import InputError
 from trn_nav.simulation import paths, structures, terrain
-from trn_nav.simulation.beacons import beacons, beacons_sparse
+from trn_nav.simulation.ambient import sortie
+from trn_nav.simulation.beacons import beacons, beacons_aided, beacons_sparse
 from trn_nav.simulation.building import building
 from trn_nav.simulation.flaws import ORDINARY
 from trn_nav.simulation.flight import Flight, lidar_flight, random_stream
@@ -125,11 +126,13 @@ SCENARIOS: dict[str, Callable[..., Flight]] = {
     "highway": highway,
     "building": building,
     "multirotor": multirotor,
+    "sortie": sortie,
     "rover": rover,
     "returning": returning,
     "rendezvous": rendezvous,
     "beacons": beacons,
     "beacons_sparse": beacons_sparse,
+    "beacons_aided": beacons_aided,
 }
 
 

@@ -10,6 +10,7 @@ from trn_nav.filter.state import Estimate
 from trn_nav.filter.update import OUTSIDE_GATE
 from trn_nav.filter.world import keep_odom_smooth, world_from_node
 from trn_nav.geometry.pose import Pose
+from trn_nav.geometry.rotations import heading
 from trn_nav.parameters import Parameters
 from trn_nav.records import Keyframe, Registration, Update
 from trn_nav.sensors.contract import Model
@@ -17,6 +18,7 @@ from trn_nav.sensors.instances import kind_of, stored_name
 from trn_nav.sensors.lidar import scan_pose
 
 _LARGEST_STEP = 0.1  # m: a larger correction moves the odom frame, and not the body in it
+_LARGEST_TURN = 0.005  # rad, likewise, with a compass
 _LARGEST_MODEL_STEP = 1.0  # m: the same with no IMU, where every scan corrects the prediction by much
 
 
@@ -40,7 +42,20 @@ def fuse(
     # At the end of a blind stretch, the speed that is found mends all the way travelled. That is no motion.
     if after.odom is before.odom and _hindsight(before, after, records) > largest:
         after = keep_odom_smooth(before, after)
+    # A compass's north rests on the tilt, so whatever mends the tilt turns the world.
+    if (
+        after.odom is before.odom
+        and config.topics.magnetometer
+        and config.faces_north
+        and _turn(before, after) > _LARGEST_TURN
+    ):
+        after = keep_odom_smooth(before, after)
     return after, records
+
+
+def _turn(before: Estimate, after: Estimate) -> float:
+    old, new = (world_from_node(estimate).R @ estimate.pose.R for estimate in (before, after))
+    return abs(heading(new @ old.T))
 
 
 def _hindsight(before: Estimate, after: Estimate, records: list[Any]) -> float:

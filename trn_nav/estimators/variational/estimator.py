@@ -9,6 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from trn_nav.estimators.variational.compass import learnt, second_vector
+from trn_nav.estimators.variational.doppler import along_rays, take_bulk, take_rates
 from trn_nav.estimators.variational.integrator import Integrator
 from trn_nav.estimators.variational.potential import Potential
 from trn_nav.estimators.variational.state import VariationalState
@@ -16,22 +18,22 @@ from trn_nav.estimators.variational.tracks import VERTICAL, Tracks
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array, exp, from_quaternion, left_jacobian, skew
 from trn_nav.parameters import Initial, Parameters
-from trn_nav.records import BulkVelocity, ImuSample, Sightings
+from trn_nav.records import BulkVelocity, ImuSample, MagneticField, Sightings
 from trn_nav.sensors.landmarks.audit import by_shape
 from trn_nav.sensors.landmarks.landmark_map import LandmarkMap
 from trn_nav.sensors.landmarks.model import MISPLACED, NO_MATCH, identify
+from trn_nav.sensors.magnetometer import DISTURBED, MICRO
 
-Observation = ImuSample | BulkVelocity | Sightings
+Observation = ImuSample | BulkVelocity | MagneticField | Sightings
 
 _PIVOT_REACH = 10.0  # m: with the beacons further from the pivot, their spring would fight every turn
 _LONGEST_GAP = 30.0  # m: a wider one is closed at once, since its pull would set the attitude spinning
-_LEAST_INFORMATION = 1.0  # (m/s)^-2, along a direction that Doppler counts as showing
 _FREE_FALL = 0.5  # m/s^2: a smaller specific force shows no vertical
 _ANYWHERE = np.diag([1e12] * 3 + [10.0] * 3)
 _NEARBY = 0.08  # of the landmarks' spacing: a sigma that still leaves each sighting one candidate
 _SIGMAS, _STRETCH = 8.0, 0.05  # how far a distance between two beacons may be from the map's
 _MOST_BEACONS, _FURTHEST, _LONGEST_SWEEP = 1000, 1e7, 10.0  # in one sighting; m; s
-_TURN = {ImuSample: 0, BulkVelocity: 1, Sightings: 2}  # at one stamp
+_TURN = {ImuSample: 0, BulkVelocity: 1, MagneticField: 2, Sightings: 3}  # at one stamp
 
 
 def order(record: Observation) -> tuple[int, int, str]:
@@ -43,6 +45,7 @@ class VariationalEstimator:
         self._initial, self._parameters = config.initial, config.variational
         given = config.landmarks
         self._landmarks, self._sigma = landmarks, given.shape_sigma
+        self._doppler, self._magnetometer = given.doppler, config.magnetometer
         self._integrator = Integrator(config.variational)
 
     def first(self, stamp: int) -> VariationalState:
@@ -64,7 +67,9 @@ class VariationalEstimator:
             return self._take_imu(self._advance(state, record.stamp, record), record), ""
         state = self._advance(state, record.stamp, None)
         if isinstance(record, BulkVelocity):
-            return _take_doppler(state, record, mount)
+            return take_bulk(state, record, mount)
+        if isinstance(record, MagneticField):
+            return self._take_field(state, mount.R @ record.field / MICRO)
         return self._take_sightings(state, record, mount)
 
     def _advance(self, state: VariationalState, stamp: int, sample: ImuSample | None) -> VariationalState:
@@ -93,7 +98,17 @@ class VariationalEstimator:
             phi=phi,
             potential=potential,
             tracked=state.tracked @ motion,
+            magnetic=state.magnetic and (state.magnetic[0], state.magnetic[1] @ motion.R),
         )
+
+    def _take_field(self, state: VariationalState, reading: Array) -> tuple[VariationalState, str]:
+        """It joins the potential at the next sighting."""
+        compass, potential, given = state.compass, state.potential, self._magnetometer
+        if potential and potential.by_beacons and state.tracks.in_view(state.stamp)[0].size:
+            compass = learnt(compass, state.stamp, potential.lowest().R, reading, given)
+        if compass and compass.disturbed(reading, _vertical(state.live_imu()), given):
+            return replace(state, compass=compass), DISTURBED
+        return replace(state, compass=compass, magnetic=(state.stamp, reading)), ""
 
     def _take_imu(self, state: VariationalState, sample: ImuSample) -> VariationalState:
         if not self._parameters.gyro:
@@ -122,7 +137,10 @@ class VariationalEstimator:
         kept = rigid(rows, seen, self._landmarks.positions[rows], self._sigma)
         if not kept.any():
             return state, "not spaced as in the map"
-        return _placed(self._follow(state, rows[kept], seen[kept])), ""
+        state, used = self._follow(state, rows[kept], seen[kept]), np.flatnonzero(known)[trusted][kept]
+        if self._doppler and not np.isnan(rates := sightings.range_rates[used]).all():
+            state = take_rates(state, along_rays(seen[kept], mount.p), rates, sightings.rate_sigmas[used])
+        return _placed(state), ""
 
     def _follow(self, state: VariationalState, keys: Array, seen: Array) -> VariationalState:
         """Renew the tracks, and from them the potential and the part of the twist that no sensor gives."""
@@ -136,14 +154,22 @@ class VariationalEstimator:
             expected = np.vstack((expected, up @ skew(twist[0])))
         tracks = tracks.updated(state.stamp, keys, seen, expected, self._parameters.cutoff)
         rows, in_view = tracks.in_view(state.stamp)
-        potential = Potential.of(in_view, self._landmarks.positions[rows], up)
+        field = state.live_field()
+        second = None if field is None else second_vector(state.compass, field, up, self._magnetometer)
+        potential = Potential.of(in_view, self._landmarks.positions[rows], up, second)
         if steadied:
             twist = np.array([state.twist[0], tracks.velocity(state.stamp)])
         else:
             twist = tracks.twist(state.stamp, state.twist, potential.levelled)
         twist[1] += state.shown_by_doppler() @ (state.twist[1] - twist[1])
         return replace(
-            state, twist=twist, potential=potential, tracks=tracks, tracked=Pose.identity(), steadied=steadied
+            state,
+            twist=twist,
+            potential=potential,
+            tracks=tracks,
+            tracked=Pose.identity(),
+            steadied=steadied,
+            rates=(0, 0),
         )
 
 
@@ -163,17 +189,6 @@ def _last_measured(state: VariationalState) -> Pose | None:
     if state.potential is not None and state.potential.complete:
         return state.potential.lowest()
     return state.pose if state.start is not None else None
-
-
-def _take_doppler(state: VariationalState, bulk: BulkVelocity, mount: Pose) -> tuple[VariationalState, str]:
-    information, axes = np.linalg.eigh(bulk.information)
-    shown = mount.R @ axes[:, information > _LEAST_INFORMATION]
-    if not shown.size:
-        return state, "too uncertain"
-    projector, (rate, velocity) = shown @ shown.T, state.twist
-    measured = mount.R @ bulk.velocity - skew(rate) @ mount.p
-    twist = np.array([rate, velocity + projector @ (measured - velocity)])
-    return replace(state, twist=twist, doppler=(state.stamp, projector)), ""
 
 
 def _placed(state: VariationalState) -> VariationalState:

@@ -8,24 +8,40 @@ from typing import Any
 import numpy as np
 
 from trn_nav.errors import InputError
+from trn_nav.estimators.variational.doppler import FASTEST
 from trn_nav.estimators.variational.estimator import Observation, VariationalEstimator, order, usable
 from trn_nav.estimators.variational.state import VariationalState
 from trn_nav.parameters import Parameters
-from trn_nav.records import ROW_SPACING, SECOND, BulkVelocity, ImuSample, NavState, Sightings, StaticTransform
+from trn_nav.records import (
+    ROW_SPACING,
+    SECOND,
+    BulkVelocity,
+    ImuSample,
+    MagneticField,
+    NavState,
+    Sightings,
+    StaticTransform,
+)
+from trn_nav.sensors import magnetometer
 from trn_nav.sensors.contract import Estimator
 from trn_nav.sensors.doppler import velocity
 from trn_nav.sensors.extrinsics import Extrinsics, at_body
 from trn_nav.sensors.landmarks import model as landmarks
 from trn_nav.tally import Tally
 
-_SOURCES = {ImuSample: "imu", BulkVelocity: velocity.SOURCE, Sightings: landmarks.SOURCE}
+_SOURCES = {
+    ImuSample: "imu",
+    BulkVelocity: velocity.SOURCE,
+    Sightings: landmarks.SOURCE,
+    MagneticField: magnetometer.SOURCE,
+}
+_BAD_RATE = "range rate left out"
 _IMU_WAIT = 3 * SECOND // 2  # longer than IMU ingestion holds its first samples
 _MOST_EARLY = 1000
 _FURTHEST_AHEAD = 3 * SECOND  # data further ahead of the rest is on another clock,
 _RESUMED = SECOND // 2  # unless nothing else comes for this long: then all sensors had paused
 _BLIND = 2 * SECOND
 _ASKEW, _SETTLING = 0.05, 10 * SECOND  # rad from the landmarks' attitude, for longer than any start takes
-_FASTEST = 1e5  # m/s
 
 
 class ObservationHistory:
@@ -70,7 +86,7 @@ class ObservationHistory:
 class VariationalNavigator(Estimator):
     """States come out once late data can no longer change them. It runs with or without an IMU."""
 
-    takes = (ImuSample, StaticTransform, Sightings, BulkVelocity)
+    takes = (ImuSample, StaticTransform, Sightings, BulkVelocity, MagneticField)
 
     def __init__(self, config: Parameters, tally: Tally) -> None:
         surveyed = landmarks.load(config)
@@ -90,7 +106,7 @@ class VariationalNavigator(Estimator):
         self._early: list[Observation] = []
         self._history: ObservationHistory | None = None
         self._imu = at_body(config)  # until one is heard
-        self._newest = self._last_row = self._last_seen = self._last_agreed = 0
+        self._newest = self._last_row = self._last_seen = self._last_agreed = self._rates_used = 0
         self._ahead_since: int | None = None
 
     def process(self, record: Observation | StaticTransform) -> list[Any]:
@@ -134,7 +150,8 @@ class VariationalNavigator(Estimator):
     def _step(self, state: VariationalState, record: Observation) -> tuple[VariationalState, str]:
         mount = self._imu.mount
         if not isinstance(record, ImuSample):
-            mount = self._extrinsics.in_body("points", record.frame, self._imu)
+            sensor = "magnetometer" if isinstance(record, MagneticField) else "points"
+            mount = self._extrinsics.in_body(sensor, record.frame, self._imu)
         return self._estimator.step(state, record, mount)
 
     def _add(self, history: ObservationHistory, record: Observation) -> None:
@@ -164,11 +181,23 @@ class VariationalNavigator(Estimator):
         rows = []
         for record, state, reason in history.settle(stamp):
             self._tally.count(_SOURCES[type(record)], "rejected" if reason else "fused", reason)
-            if isinstance(record, Sightings) and not reason and state.start:
-                self._last_seen = state.stamp
+            if isinstance(record, Sightings) and not reason:
+                self._last_seen = state.stamp if state.start else self._last_seen
+                self._count_rates(*state.rates)
             if state.stamp - self._last_row >= ROW_SPACING:
                 rows += self._row(state)
         return rows
+
+    def _count_rates(self, used: int, refused: int) -> None:
+        self._rates_used += used
+        for _ in range(refused):
+            self._tally.note(landmarks.SOURCE, _BAD_RATE)
+        if refused and self._tally.reasons[landmarks.SOURCE][_BAD_RATE] > max(50, 0.2 * self._rates_used):
+            self._tally.warn(
+                "beacon doppler",
+                "Many of the beacons' range rates do not fit their motion. They must be in m/s and positive "
+                "receding. To leave them out, set landmarks.doppler=false.",
+            )
 
     def _row(self, state: VariationalState) -> list[NavState]:
         blind = state.stamp - self._last_seen > _BLIND
@@ -177,7 +206,8 @@ class VariationalNavigator(Estimator):
                 self._tally.warn(
                     "no start",
                     "The variational estimator has no pose yet. It needs three landmarks in view, not "
-                    "in a line, or two and an IMU, or else initial.orientation and initial.position.",
+                    "in a line, or two and an IMU, or one with an IMU, a magnetometer and "
+                    "magnetometer.declination, or else initial.orientation and initial.position.",
                 )
             return []
         if blind:
@@ -208,5 +238,7 @@ class VariationalNavigator(Estimator):
 def _sound(record: Observation) -> bool:
     """IMU samples were checked when they were ingested."""
     if isinstance(record, BulkVelocity):
-        return bool(np.abs(record.velocity).max() < _FASTEST and np.isfinite(record.information).all())
+        return bool(np.abs(record.velocity).max() < FASTEST and np.isfinite(record.information).all())
+    if isinstance(record, MagneticField):
+        return magnetometer.sound(record)
     return isinstance(record, ImuSample) or usable(record)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from trn_nav.estimators.variational.compass import Compass
 from trn_nav.estimators.variational.potential import Potential
 from trn_nav.estimators.variational.tracks import Tracks
 from trn_nav.geometry.pose import Pose
@@ -11,7 +12,7 @@ from trn_nav.geometry.rotations import Array, skew
 from trn_nav.records import SECOND, ImuSample, NavState
 from trn_nav.sensors.landmarks.audit import Audit
 
-_STALE = 3 * SECOND // 10  # after this, a silent IMU or Doppler sensor counts as absent
+_STALE = 3 * SECOND // 10  # after this, a silent sensor counts as absent
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -30,10 +31,16 @@ class VariationalState:
     steadied: bool = False  # whether the gyro turns the tracks' filters
     imu: ImuSample | None = None
     doppler: tuple[int, Array] | None = None  # its stamp, and the projector onto the directions it showed
+    rates: tuple[int, int] = (0, 0)  # of the last sighting's range rates, how many were used and refused
+    magnetic: tuple[int, Array] | None = None  # a reading's stamp, and its field carried along in the body
+    compass: Compass | None = None
     audit: Audit = field(default_factory=Audit)
 
     def live_imu(self) -> ImuSample | None:
         return self.imu if self.imu and self.stamp - self.imu.stamp <= _STALE else None
+
+    def live_field(self) -> Array | None:
+        return self.magnetic[1] if self.magnetic and self.stamp - self.magnetic[0] <= _STALE else None
 
     def shown_by_doppler(self) -> Array:
         if self.doppler and self.stamp - self.doppler[0] <= _STALE:
