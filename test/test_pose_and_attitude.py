@@ -178,3 +178,9 @@ def test_all_three_go_through_a_bag(tmp_path):
     config = config_from_flat(POSE | ATTITUDE | {"topics.twist": "/twist", "topics.attitude_2": "/pose"})
     inputs = replay(tmp_path / "bag", tmp_path / "out", config)["inputs"]
     assert [inputs[name]["fused"] for name in ("pose", "attitude", "twist", "attitude_2")] == [11, 6, 11, 11]
+
+
+def test_noise_far_above_the_default_is_learnt():
+    flight = short(PoseTracker(MOUNT, position_noise=0.5), seconds=6.0)
+    run = flown(flight, POSE, spoilt(flight, PoseFix, lambda r, _: replace(r, covariance=np.zeros((6, 6)))))
+    assert run.tally.counts["pose"]["rejected"] < 20 and run.nees[-20:].mean() < 3.0

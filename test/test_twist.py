@@ -10,6 +10,7 @@ from aided import MAKE, MOUNT, check_jacobian, decoded, flown, short, spoilt
 from trn_nav.records import Inflation, TwistReading
 from trn_nav.sensors import stated, twist
 from trn_nav.simulation.aids import VelocityLog
+from trn_nav.simulation.motion import Trajectory
 
 READING = TwistReading(10**9, "log", np.arange(1.0, 7.0), np.eye(6))
 
@@ -91,3 +92,10 @@ def test_a_wrong_first_velocity_is_overruled():
     run = flown(flight, flight.true_start() | {"initial.velocity": [9.0, -9.0, 0.0]})
     assert any(isinstance(each, Inflation) for each in run.outputs)
     assert np.linalg.norm(run.errors[-1, 2]) < 0.5
+
+
+def test_wheels_that_stand_show_the_gyros_bias():
+    flight = replace(short(VelocityLog(MOUNT), seconds=2.0), trajectory=Trajectory(lambda t: 6 * [0.0 * t], 2.0))
+    idle = {"twist": np.full(6, 2e-15), "covariance": np.diag([0.001] * 5 + [0.03]), "frame": "base_link"}
+    state = flown(flight, {}, spoilt(flight, TwistReading, lambda r, _: replace(r, **idle))).states[-1]
+    assert state.covariance[5, 5] < 0.003**2  # Unaided, the heading's sigma would be 0.02.

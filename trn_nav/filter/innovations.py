@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from trn_nav.geometry.rotations import Array
 
 WINDOW = 20  # measurements
 _MOST_SURPRISE = 9.0  # of the present factor: one wild measurement counts for little
+_MOST_AT_FIRST = 1000.0  # the same while the stated noise is unproven
+_SHORT = 5.0  # of the present factor
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,7 +25,9 @@ class NoiseWindow:
     """
 
     samples: tuple[float, ...] = (1.0,) * WINDOW
-    last: tuple[float, ...] = ()  # the whitened innovation that it was last `taught`
+    last: tuple[float, ...] = ()  # the last whitened innovation that was fused
+    missed: tuple[tuple[float, ...], ...] = ()  # the last few since then that were rejected
+    fused: int = 0
 
     @property
     def factor(self) -> float:
@@ -38,18 +42,27 @@ class NoiseWindow:
         sample = float(residual @ residual + factor * (rows - np.trace(left))) / rows
         return NoiseWindow((*self.samples[1:], min(sample, _MOST_SURPRISE * factor)))
 
-    def taught(self, innovation: Array, variance: Array, noise: Array) -> NoiseWindow:
+    def taught(self, innovation: Array, variance: Array, noise: Array, fused: bool) -> NoiseWindow:
         """The same from an Update's rows, and the variances of their `noise`, which hold the present factor.
 
-        A miss that repeats is no noise, and must not open the gate to itself: only the change counts.
+        A miss that repeats is no noise, and must not open the gate to itself: only the change counts. Those
+        that are rejected count by their second difference, and only where the noise falls short of that.
         """
-        stated = noise / self.factor
-        innovation, predicted = innovation / np.sqrt(stated), (variance - noise).clip(0.0) / stated
-        change = innovation
-        if len(self.last) == len(innovation):
-            change = (innovation - np.array(self.last)) * 0.5**0.5
-        window = self.after(change, np.diag(predicted))
-        return NoiseWindow(window.samples, tuple(innovation.tolist()))
+        factor = self.factor
+        now, predicted = innovation * np.sqrt(factor / noise), factor * (variance / noise - 1.0).clip(0.0)
+        row = tuple(now.tolist())
+        if fused:
+            change = (now - np.array(self.last)) * 0.5**0.5 if len(self.last) == len(row) else now
+            return NoiseWindow(self.after(change, np.diag(predicted)).samples, row, (), self.fused + 1)
+        missed, samples = (*(each for each in self.missed[-2:] if len(each) == len(row)), row), self.samples
+        if len(missed) == 3 and (sample := np.mean(np.diff(missed, 2, axis=0) ** 2) / 6.0) > _SHORT * factor:
+            most = _MOST_SURPRISE if self.fused >= WINDOW else _MOST_AT_FIRST
+            samples = (*samples[1:], min(float(sample), most * factor))
+        return replace(self, samples=samples, missed=missed)
+
+    def overruled(self) -> NoiseWindow:
+        """After the filter has given way, earlier innovations are nothing to compare with."""
+        return replace(self, last=(), missed=())
 
 
 _CLEARLY_WORSE = 9.0  # in NIS: odds of about a hundred to one

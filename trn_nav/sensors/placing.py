@@ -94,16 +94,19 @@ def fuse(
     miss = fix.pose.minus(world_pose(before, mount)[0])
     shift, turn = miss[:3] * fix.seen[:3], fix.axes @ (miss[3:] @ fix.axes * fix.seen[3:])
     dispute = note.dispute.rejected(np.concatenate((shift, turn)))
-    note = replace(_taught(note, fix, result) if stated.is_scatter(dispute) else note, dispute=dispute)
+    note = replace(_taught(note, fix, result), dispute=dispute)
     blame = dispute.blame(Patience(stated.misses_in(_GLITCH, dispute, stamp), references=1, earned=True))
     if blame is Blame.OUTLIER:
         return before.noted(source, note), [result]
     widened, inflation = recover_place(before, source, None, shift, turn)
     if blame is Blame.FILTER:
         before, inflation = recover(before, source, dispute.agreed, shift, turn)
-        widened = before if fix.seen[3:].any() else alignment.searching(before)
+        widened = before
+    if fix.seen[:2].all() and not fix.seen[3:].any():  # The heading may be at fault, and by any angle.
+        widened = alignment.searching(widened)
     after, result = fused(widened)
-    note = replace(note, dispute=dispute.renewed(stamp).fused(stamp))
+    noises = tuple(window.overruled() for window in note.noises)
+    note = replace(note, dispute=dispute.renewed(stamp).fused(stamp), noises=noises)
     return keep_odom_smooth(before, after).noted(source, note), [result, inflation]
 
 
@@ -140,14 +143,16 @@ def _update(
         return alignment.fuse_position(estimate, mount, position, fix.noise[:3, :3], source, chance, errors)
     prior = alignment.with_attitude(estimate, mount, fix.pose.R) if _gives_heading(fix) else estimate
     prior = alignment.with_place(prior, mount, position)
+    # What a partial position leaves unseen is fixed in the world, and must not turn with a correction of tilt.
+    prior = replace(prior, form="global") if 0 < fix.seen[:3].sum() < 3 else prior
     after, result = iterated_update(prior, partial(measure, fix, source, lasting, mount), source, chance)
-    return after if result.fused else estimate, result
+    return replace(after, form=estimate.form) if result.fused else estimate, result
 
 
 def _taught(note: PlacementNote, fix: Placement, result: Update) -> PlacementNote:
     variances, turning = fix.noise.diagonal()[fix.seen], np.flatnonzero(fix.seen) >= 3
     noises = tuple(
-        window.taught(result.innovation[rows], result.variance[rows], variances[rows])
+        window.taught(result.innovation[rows], result.variance[rows], variances[rows], result.fused)
         if rows.any()
         else window
         for window, rows in zip(note.noises, (~turning, turning), strict=True)

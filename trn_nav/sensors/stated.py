@@ -115,11 +115,6 @@ def noise_of(covariance: Array, sigmas: Array) -> Array:
     return 0.5 * (noise + noise.T) + np.diag(np.where(known, _ROUNDING * noise.diagonal(), sigmas**2))
 
 
-def is_scatter(dispute: Dispute) -> bool:
-    """Whether the last miss shows more noise than is stated, and neither an outlier nor a steady fault."""
-    return dispute.misses > 1 and dispute.alike == 1
-
-
 def misses_in(seconds: float, dispute: Dispute, stamp: int) -> int:
     """How many misses a disagreement of this length takes, at the rate at which they come."""
     return max(round(seconds * dispute.misses / max((stamp - dispute.agreed) * 1e-9, 1e-3)), _FEWEST_MISSES)

@@ -46,6 +46,8 @@ ADVICE = {
 _HUGE, _FASTEST = np.full(6, 999.0), np.repeat([1e5, 1e3], 3)
 _MEMORY = 300.0  # s. The errors change with the ground, so what was learnt of them fades.
 _SLIP = 3.0  # s of disagreement that may be slip
+_ZERO = 1e-9  # A driver's running mean leaves rounding errors at rest.
+_STANDING = 0.002  # rad/s
 _TURNING = 3.0  # sigmas. A slower rate may be noise, and would teach its scale something on a straight.
 
 
@@ -171,7 +173,7 @@ def fuse(
     given, stamp = config.twist, estimate.stamp
     note = estimate.notes.get(SOURCE) or TwistNote(stamp, Dispute(stamp), np.zeros(3, dtype=bool))
     seen = stated.measured_axes(record.covariance) & np.isin(stated.AXES, given.axes)
-    read = np.where(seen, record.twist, 0.0)
+    read = np.where(seen & (np.abs(record.twist) > _ZERO), record.twist, 0.0)
     # Drivers leave zeros in rates that they do not measure. Wheels at rest state a variance about z.
     turned = note.turned | (read[3:] != 0.0)
     seen[3:] &= turned | [False, False, record.covariance[5, 5] > 0.0 and not read.any()]
@@ -179,6 +181,8 @@ def fuse(
     if not seen.any():
         return estimate, [Update.bare(stamp, SOURCE, stated.UNMEASURED)]
     noise = stated.noise_of(record.covariance, np.repeat([given.sigma, given.rate_sigma], 3))
+    if not read.any():  # A variance is stated for motion. Wheels that stand do not turn at all.
+        noise[3:, 3:] = np.diag(noise.diagonal()[3:].clip(max=_STANDING**2))
     estimate = with_errors(estimate, given, (stamp - note.stamp) * 1e-9)
     note = replace(note, stamp=stamp, turned=turned)
     records: list[Any] = []
@@ -201,24 +205,22 @@ def _fuse_velocity(
     stamp, chance = prior.stamp, config.filter.gate
     measurement = measure_velocity(read, seen, note.noise.factor * noise, mount, prior)
     after, result = update(prior, measurement, SOURCE, chance, held=SCALE)
+    note = replace(note, noise=_taught(note.noise, measurement, result))
     if result.fused:
-        taught = _taught(note.noise, measurement, result)
-        return after, replace(note, dispute=note.dispute.fused(stamp), noise=taught), [result]
+        return after, replace(note, dispute=note.dispute.fused(stamp)), [result]
     miss = measurement.residual
     along = miss @ measurement.jacobian / np.linalg.norm(miss)
     dispute = note.dispute.rejected(miss, float(along @ prior.covariance @ along))
-    if stated.is_scatter(dispute):
-        note = replace(note, noise=_taught(note.noise, measurement, result))
     patience = Patience(stated.misses_in(_SLIP, dispute, stamp), earned=True, unaided=True)
     if not read.any() or dispute.blame(patience) is not Blame.FILTER:  # A dead sensor reads zeros.
         return prior, replace(note, dispute=dispute), [result]
     prior, inflation = recover(prior, SOURCE, dispute.agreed, velocity=miss @ np.eye(3)[seen])
-    after, result = update(prior, measurement, SOURCE, chance)
-    return after, replace(note, dispute=dispute.renewed(stamp)), [result, inflation]
+    after, result = update(prior, measurement, SOURCE, chance, held=SCALE)
+    return after, replace(note, dispute=dispute.renewed(stamp), noise=note.noise.overruled()), [result, inflation]
 
 
 def _taught(window: NoiseWindow, measurement: Measurement, result: Update) -> NoiseWindow:
-    return window.taught(result.innovation, result.variance, measurement.noise.diagonal())
+    return window.taught(result.innovation, result.variance, measurement.noise.diagonal(), result.fused)
 
 
 SENSOR = Sensor(
