@@ -95,7 +95,9 @@ def test_a_wrong_first_velocity_is_overruled():
 
 
 def test_wheels_that_stand_show_the_gyros_bias():
-    flight = replace(short(VelocityLog(MOUNT), seconds=2.0), trajectory=Trajectory(lambda t: 6 * [0.0 * t], 2.0))
+    flight = replace(
+        short(VelocityLog(MOUNT), seconds=2.0), trajectory=Trajectory(lambda t: 6 * [0.0 * t], 2.0)
+    )
     idle = {"twist": np.full(6, 2e-15), "covariance": np.diag([0.001] * 5 + [0.03]), "frame": "base_link"}
     state = flown(flight, {}, spoilt(flight, TwistReading, lambda r, _: replace(r, **idle))).states[-1]
     assert state.covariance[5, 5] < 0.003**2  # Unaided, the heading's sigma would be 0.02.

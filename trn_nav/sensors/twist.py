@@ -216,7 +216,11 @@ def _fuse_velocity(
         return prior, replace(note, dispute=dispute), [result]
     prior, inflation = recover(prior, SOURCE, dispute.agreed, velocity=miss @ np.eye(3)[seen])
     after, result = update(prior, measurement, SOURCE, chance, held=SCALE)
-    return after, replace(note, dispute=dispute.renewed(stamp), noise=note.noise.overruled()), [result, inflation]
+    return (
+        after,
+        replace(note, dispute=dispute.renewed(stamp), noise=note.noise.overruled()),
+        [result, inflation],
+    )
 
 
 def _taught(window: NoiseWindow, measurement: Measurement, result: Update) -> NoiseWindow:

@@ -192,9 +192,10 @@ def _dash() -> Trajectory:
     return flown(t, velocity, np.array([0.0, 0.0, 1.25]), course - 0.9 * (1.0 - ease(0.0, 3.0)), DRAG)
 
 
-def multirotor(seed: int) -> Flight:
-    """The paper's odometry drifts as its keyframes are chained. This one does so by the metre."""
-    odometer = Odometer(
+def multirotor(seed: int, keyframes: bool = False) -> Flight:
+    """The paper's odometry drifts as its keyframes are chained. This one does so by the metre, and
+    reports from its start unless it has `keyframes`."""
+    odometer = (KeyframeOdometer if keyframes else Odometer)(
         mount((0.15, 0.02, -0.05), (-95.0, 1.0, -88.0)), position_drift=0.02, orientation_drift=0.003
     )
     sonar = Sonar(mount((-0.05, 0.03, -0.08), (0.0, 88.0, 10.0)))
@@ -217,4 +218,5 @@ def multirotor(seed: int) -> Flight:
         "odometry.turn_drift": 0.0,
         "odometry.scale_sigma": 0.0,
     }
+    known |= {"odometry.relative_to": "keyframe"} if keyframes else {}
     return flight.with_known_start(known | GRADE.parameters())

@@ -7,6 +7,7 @@ from typing import Any
 
 from trn_nav.errors import InputError
 from trn_nav.simulation import paths, structures, terrain
+from trn_nav.simulation.aids import PoseTracker, StarTracker, VelocityLog
 from trn_nav.simulation.ambient import sortie
 from trn_nav.simulation.beacons import beacons, beacons_aided, beacons_sparse
 from trn_nav.simulation.building import building
@@ -96,6 +97,18 @@ def lander(seed: int) -> Flight:
     return flight.with_known_start(known | grade.parameters())
 
 
+def lander_aided(seed: int) -> Flight:
+    """With a star tracker, a camera's fixes in a map and a Doppler log, in place of the beams."""
+    flight, tracker = lander(seed), StarTracker(mount((-0.4, 0.3, 0.9), (35.0, 0.0, 60.0)))
+    camera = PoseTracker(
+        mount((0.5, 0.4, -0.7), (180.0, 0.0, 90.0)), 2.0, 0.01, rate=1.0, delay=0.6, frame="camera"
+    )
+    log = VelocityLog(mount((0.6, -0.2, -0.8), (0.0, 0.0, 30.0)), noise=0.1)
+    known = {key: value for key, value in flight.settings.items() if not key.startswith("beams.")}
+    known |= tracker.settings(flight) | {"topics.pose": camera.topic, "topics.twist": log.topic}
+    return replace(flight, beams=None, aids=(tracker, camera, log), settings=known)
+
+
 def handheld(seed: int, rest: float | None = 2.0) -> Flight:
     path = paths.handheld(rest)
     world = World(EARTH_GRAVITY, Scenery(lambda: structures.yard(path.track(), random_stream(seed, "scene"))))
@@ -118,6 +131,7 @@ SCENARIOS: dict[str, Callable[..., Flight]] = {
     "tunnel_traffic": tunnel_traffic,
     "velocimeter": velocimeter,
     "lander": lander,
+    "lander_aided": lander_aided,
     "handheld": handheld,
     "handheld_moving": partial(handheld, rest=None),
     "drive": drive,
@@ -126,6 +140,7 @@ SCENARIOS: dict[str, Callable[..., Flight]] = {
     "highway": highway,
     "building": building,
     "multirotor": multirotor,
+    "multirotor_keyframes": partial(multirotor, keyframes=True),
     "sortie": sortie,
     "rover": rover,
     "returning": returning,

@@ -1,0 +1,29 @@
+# For `trn-nav simulate lander_aided`: a star tracker, a camera's map fixes and a Doppler log.
+world:
+  planet: moon
+  latitude: 26.0
+initial:
+  position: [0.0, 0.0, 337.0]
+  orientation: [0.046637, -0.112593, 0.379831, 0.916993]
+  velocity: [14.354268, 14.354268, 0.0]
+  position_sigma: 100.0
+  orientation_sigma: 0.08727
+  heading_sigma: 0.05236
+  velocity_sigma: 5.0
+imu:
+  increments: true
+  gyro_noise: 3.162e-7
+  accel_noise: 3.162e-4
+  gyro_bias_sigma: 4.848e-6
+  accel_bias_sigma: 0.01
+  gyro_bias_walk: 3.162e-9
+  accel_bias_walk: 3.162e-6
+topics:
+  attitude: /attitude
+  pose: /pose
+  twist: /twist
+attitude:
+  reference: stars
+  epoch: 1700000000.0
+  sigma: 5.0e-5
+  boresight_sigma: 3.5e-4
