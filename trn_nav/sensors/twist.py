@@ -1,18 +1,18 @@
 """A twist: the sensor's velocity and angular rate in its own axes.
 
-Wheels, optical flow and Doppler logs give one.
-The errors that last are states. They multiply the reading, which is well known, and not the estimate: a
-correction of the velocity must not pass for a manoeuvre that shows them.
+Wheels, optical flow and Doppler logs give one. The errors that last are states.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from trn_nav.filter.innovations import NoiseWindow
 from trn_nav.filter.recovery import Blame, Dispute, Patience, recover
-from trn_nav.filter.state import GYRO_BIAS, Estimate
+from trn_nav.filter.state import ATTITUDE, FIXED_SIZE, GYRO_BIAS, VELOCITY, Estimate
 from trn_nav.filter.update import OUTSIDE_GATE, Measurement, update
 from trn_nav.filter.world import sensor_velocity
 from trn_nav.geometry import Array, Pose
@@ -140,17 +140,22 @@ def with_errors(estimate: Estimate, given: TwistParameters, seconds: float) -> E
 def measure_velocity(read: Array, seen: Array, noise: Array, mount: Pose, estimate: Estimate) -> Measurement:
     """`read` is all six numbers, with zeros where nothing is measured. `seen` picks of the first three."""
     velocity, jacobian, gyro_noise = sensor_velocity(estimate, mount)
-    effect = np.zeros((3, _CURVATURE + 1))
+    errors, effect = estimate.constants(ERRORS), np.zeros((3, _CURVATURE + 1))
+    scale, askew = 1.0 + estimate.constants(SCALE)[0], skew(errors[_ANGLES])
     # A reading of exactly zero is a constraint or a standstill, and has no offset.
-    effect[:, _BIAS], effect[:, _ANGLES] = np.diag(read[:3] != 0.0), skew(read[:3])
+    effect[:, _BIAS], effect[:, _ANGLES] = np.diag(read[:3] != 0.0), skew(velocity)
     effect[1, _PIVOT] = read[5] * (read[1] == 0.0)
-    jacobian[:, estimate.span(ERRORS)], jacobian[:, estimate.span(SCALE).start] = effect, read[:3]
-    predicted = velocity + effect @ estimate.constants(ERRORS) + estimate.constants(SCALE)[0] * read[:3]
-    return Measurement((read[:3] - predicted)[seen], jacobian[seen], (noise + gyro_noise)[np.ix_(seen, seen)])
+    jacobian = scale * jacobian - askew @ jacobian
+    jacobian[:, estimate.span(ERRORS)], jacobian[:, estimate.span(SCALE).start] = effect, velocity
+    residual = read[:3] - scale * velocity - effect @ errors
+    return Measurement(residual[seen], jacobian[seen], (noise + gyro_noise)[np.ix_(seen, seen)])
 
 
 def measure_rate(read: Array, seen: Array, noise: Array, mount: Pose, estimate: Estimate) -> Measurement:
-    """Against the gyro, which shows that one's bias."""
+    """Against the gyro, which shows that one's bias.
+
+    Here the scale multiplies the reading. Against the gyro's rate, a driver's smoothing would pass for one.
+    """
     known, span, by_turn = estimate.extrinsic(mount)
     rate, jacobian = known.R.T @ (estimate.gyro - estimate.gyro_bias), np.zeros((3, estimate.size))
     jacobian[:, GYRO_BIAS] = -known.R.T
@@ -201,9 +206,11 @@ def fuse(
 def _fuse_velocity(
     read: Array, seen: Array, noise: Array, mount: Pose, config: Parameters, prior: Estimate, note: TwistNote
 ) -> tuple[Estimate, TwistNote, list[Any]]:
-    """The scale is left for other sensors to learn: the readings' noise would shrink it at low speed."""
+    """The scale is left for other sensors to learn: the estimate's noise would shrink it at low speed."""
     stamp, chance = prior.stamp, config.filter.gate
-    measurement = measure_velocity(read, seen, note.noise.factor * noise, mount, prior)
+    measurement = _at_the_answer(
+        partial(measure_velocity, read, seen, note.noise.factor * noise, mount), prior
+    )
     after, result = update(prior, measurement, SOURCE, chance, held=SCALE)
     note = replace(note, noise=_taught(note.noise, measurement, result))
     if result.fused:
@@ -221,6 +228,20 @@ def _fuse_velocity(
         replace(note, dispute=dispute.renewed(stamp), noise=note.noise.overruled()),
         [result, inflation],
     )
+
+
+def _at_the_answer(model: Callable[[Estimate], Measurement], prior: Estimate) -> Measurement:
+    """The measurement, with its blocks' columns taken at the velocity that it will lead to.
+
+    The errors of the reading and of the prediction are both in the innovation. In the gain as well, either
+    would bias the speed. The answer's error is independent of it.
+    """
+    first = model(prior)
+    cross = prior.covariance @ first.jacobian.T
+    step = cross @ np.linalg.solve(first.jacobian @ cross + first.noise, first.residual)
+    velocity = prior.velocity + step[VELOCITY] + skew(prior.velocity) @ step[ATTITUDE]
+    blocks = model(replace(prior, velocity=velocity)).jacobian[:, FIXED_SIZE:]
+    return replace(first, jacobian=np.hstack((first.jacobian[:, :FIXED_SIZE], blocks)))
 
 
 def _taught(window: NoiseWindow, measurement: Measurement, result: Update) -> NoiseWindow:
