@@ -40,6 +40,11 @@ def test_a_message_is_in_tesla_gauss_or_microtesla():
     np.testing.assert_allclose(decode(1e7 * FIELD, "microtesla").field, 10.0 * FIELD)
 
 
+def levelled(seed):
+    estimate = random_estimate(seed)
+    return replace(estimate, covariance=0.2 * estimate.covariance)
+
+
 def read(estimate, field, seconds=0.0, settings=()):
     estimate = replace(estimate, stamp=estimate.stamp + round(seconds * SECOND))
     record = MagneticField(estimate.stamp, "compass", field)
@@ -47,9 +52,9 @@ def read(estimate, field, seconds=0.0, settings=()):
 
 
 def test_the_jacobians():
-    estimate = declare_keyframe(
-        read(random_estimate(1), FIELD, settings={"magnetometer.hard_iron_sigma": 1.0})[0]
-    )[0].with_constants(north.DECLINATION, [0.1])
+    estimate = declare_keyframe(read(levelled(1), FIELD, settings={"magnetometer.hard_iron_sigma": 1.0})[0])[
+        0
+    ].with_constants(north.DECLINATION, [0.1])
     error = 0.02 * np.random.default_rng(3).normal(size=estimate.size)
     error[estimate.span(magnetometer.AXES)][3:5] = 0.0
     estimate = correct(estimate, error)[0]
@@ -63,7 +68,7 @@ def test_the_jacobians():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_no_reading_moves_the_tilt_or_what_would(seed):
-    before = read(random_estimate(seed), FIELD)[0]
+    before = read(levelled(seed), FIELD)[0]
     before = before.inflated(slice(3, 6), 1e-3 * np.eye(3))
     after, (result, *_) = read(before, FIELD + 2e-6 * np.random.default_rng(seed).normal(size=3), 0.1)
     assert result.fused and abs(after.pose.minus(before.pose)[5]) > 1e-4
@@ -73,7 +78,7 @@ def test_no_reading_moves_the_tilt_or_what_would(seed):
 
 
 def test_a_disturbed_reading_or_an_unknown_tilt_is_counted_and_moves_nothing():
-    before = read(random_estimate(0), FIELD)[0]
+    before = read(levelled(0), FIELD)[0]
     tilted = before.inflated(slice(3, 5), 0.1 * np.eye(2))
     for estimate, field, reason in (
         (before, 2 * FIELD, magnetometer.DISTURBED),
@@ -87,7 +92,7 @@ def test_a_disturbed_reading_or_an_unknown_tilt_is_counted_and_moves_nothing():
 
 def test_the_heading_is_found_and_consistent_among_hard_iron_and_steel():
     results = [flown(light(seed, 15.0, magnetometer={"steel": (13.0,)})) for seed in range(6)]
-    assert 0.3 < np.mean([(r.errors[20:, 5] / r.sigmas[20:, 5]) ** 2 for r in results]) < 2.0
+    assert 0.3 < np.mean([(r.errors[40:, 5] / r.sigmas[40:, 5]) ** 2 for r in results]) < 2.0
     assert max(r.sigmas[-1, 5] for r in results) < np.radians(3.0)
     assert all(r.tally.reasons["magnetometer"][magnetometer.DISTURBED] for r in results)
     in_odom = [state.odom.inverse() @ state.pose for state in results[0].of(NavState)]
@@ -130,4 +135,6 @@ def test_a_simulated_bag_is_replayed_with_its_preset(tmp_path):
     assert load_config("sortie") == config_from_flat(dict(flight.settings))
     write_bag(tmp_path / "bag", bag_rows(flight))
     inputs = replay(tmp_path / "bag", tmp_path / "out", load_config("sortie"))["inputs"]
-    assert inputs["barometer"]["fused"] == inputs["magnetometer"]["fused"] == 41
+    compass = inputs["magnetometer"]
+    assert inputs["barometer"]["fused"] == compass["fused"] + compass["reasons"][magnetometer.SETTLING] == 41
+    assert compass["fused"] >= 20  # The tilt takes a second.

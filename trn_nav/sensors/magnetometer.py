@@ -40,6 +40,7 @@ from trn_nav.sensors.stated import thinning
 SOURCE, MAGNETIC = "magnetometer", "sensor_msgs/msg/MagneticField"
 FIELD, AXES, LOCAL, IRON = (f"{SOURCE} {name}" for name in ("field", "axes", "disturbance", "iron"))
 DISTURBED, TILTED, NO_FIELD = "disturbed field", "tilt not known", "no field of the Earth's strength"
+SETTLING, _WAITING = "tilt still settling", f"{SOURCE} waiting"  # at the start; a note of since when
 ADVICE = {
     NO_VERTICAL: NO_VERTICAL_CURE,
     TILTED: "A compass needs the tilt, which is not known. Add an aid that measures position or velocity.",
@@ -57,7 +58,7 @@ _UNITS = {"tesla": 1.0, "gauss": 1e-4, "microtesla": MICRO}
 _WEAKEST, _STRONGEST, _SATURATED = 5e-6, 2e-4, 5e-3  # T. The Earth's is from 22 to 67 uT.
 _FIRST_NOISE = 1.0  # uT
 _LOCAL_WAY, _LOCAL_TURN, _LOCAL_TIME = 10.0, 6.0, 60.0  # m, rad and s, over which a disturbance changes
-_MOST_TILT = 0.15  # rad, a sigma
+_MOST_TILT = 0.05  # rad, a sigma. The square of a wider error would be learnt as iron.
 _PATIENCE = Patience(misses=3, alike=False, references=2**31)  # Only north can overrule the filter.
 # A disturbance that lasts so long, and for so many m or rad, is no passing one.
 _LASTING, _FAR, _TURNED = 5 * SECOND, 20.0, 1.5
@@ -219,7 +220,9 @@ def _take(
     if not has_vertical(config):
         return estimate, [Update.bare(stamp, SOURCE, NO_VERTICAL)]
     if _tilt_variance(estimate) > _MOST_TILT**2:
-        return estimate, [Update.bare(stamp, SOURCE, TILTED)]
+        since = estimate.notes.get(_WAITING, stamp)
+        reason = SETTLING if note is None and stamp - since < _LASTING else TILTED
+        return estimate.noted(_WAITING, since), [Update.bare(stamp, SOURCE, reason)]
     reading = record.field / MICRO
     if note is None:
         note = FieldNote(stamp, Screen.first(stamp, _FIRST_NOISE), NorthTie(), given.disturbance_sigma**2)
