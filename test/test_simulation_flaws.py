@@ -27,7 +27,7 @@ from trn_nav.simulation.motion import Trajectory
 from trn_nav.simulation.scenarios import SCENARIOS, build
 from trn_nav.simulation.world import Scenery, World
 
-FLAWED = {"town", "forest", "highway", "building"}
+FLAWED = {"town", "town_gnss", "forest", "highway", "building"}
 PLAIN = World(9.8, Scenery(terrain.plain))
 HEIGHT = 2.0
 

@@ -150,6 +150,25 @@ class AbsoluteFix:
     arm: Array = field(default_factory=lambda: np.zeros(3))  # the point in the body
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class GnssFix:
+    stamp: int
+    frame: str  # the antenna's
+    latitude: float  # deg
+    longitude: float  # deg
+    height: float  # m above the ellipsoid; NaN if the fix has none
+    covariance: Array  # (3, 3) east, north and up; zero where none is stated
+    status: int = 0  # as in NavSatStatus
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class GnssVelocity:
+    stamp: int
+    frame: str
+    velocity: Array  # (3,) the antenna's, east, north and up; the last is NaN if the receiver gives none
+    covariance: Array  # (3, 3); zero where none is stated
+
+
 # What stages tell each other
 
 

@@ -26,7 +26,7 @@ ScenarioArgument = Annotated[
     str,
     typer.Argument(
         help="descent, plain, tunnel, tunnel_traffic, velocimeter, lander, handheld, handheld_moving, drive, "
-        "town, forest, highway, building, multirotor, rover, returning, rendezvous, "
+        "town, town_gnss, forest, highway, building, multirotor, rover, returning, rendezvous, "
         "lander_aided, multirotor_keyframes, "
         "sortie, beacons, beacons_sparse or beacons_aided."
     ),

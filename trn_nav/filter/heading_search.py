@@ -14,7 +14,17 @@ from trn_nav.filter.correction import recentred, with_guess
 from trn_nav.filter.recovery import turning
 from trn_nav.filter.reset import move_node
 from trn_nav.filter.state import ATTITUDE, GYRO_BIAS, ORIGIN, VELOCITY, Constants, Estimate
-from trn_nav.filter.unaligned import ANGLE, ANY_HEADING, TURN, HeadingEvidence, by_turn, turned, without
+from trn_nav.filter.unaligned import (
+    ANGLE,
+    ANY_HEADING,
+    TURN,
+    HeadingEvidence,
+    by_turn,
+    given_turn,
+    turned,
+    weighed,
+    without,
+)
 from trn_nav.filter.update import OUTSIDE_GATE, Measurement, gate_limit, update, with_gain
 from trn_nav.filter.world import world_pose, world_velocity
 from trn_nav.geometry import Array
@@ -23,12 +33,10 @@ from trn_nav.records import Update
 _HEADING, _CLIMB = ORIGIN.stop - 1, VELOCITY.stop - 1
 _ANY_ANGLE = 100.0  # rad: a sigma that lets the angle go round many times
 FOUND = 0.2  # rad RMS: a heading that is known so well is left to the linear filter
-_VAGUE, _BETTER = (
-    0.5,
-    12.0,
-)  # A heading less sure than this, in rad, is taken only for such a fall in chi-square.
-_UNTURNED = 1e-4  # information on the turn, in one fix, that counts as none
+_VAGUE, _BETTER = 0.5, 12.0  # A heading less sure, in rad, is taken only for such a fall in chi-square.
+_SAME = 1e-3  # a fall in chi-square that is worth no turn
 _SLIGHT = 0.05  # rad of tilt
+_STEEP = 0.3  # rad: evidence against a heading whose tilt is further off than this is not to be trusted
 _SAG = 5.0  # m/s^2 for each rad^2 of tilt: half of gravity
 _WIDEST = 8.0  # the trace of the block's covariance, beyond which drift adds nothing to what is unknown
 _MEMORY, _AGE = 120.0, 5.0  # s: after which evidence is forgotten, and its usual age
@@ -52,46 +60,60 @@ def fuse_in_world(
 ) -> tuple[Estimate, Update]:
     """The update for a model whose first two rows lie along the world's x and y."""
     if TURN not in estimate.blocks:
-        # What is measured in the world's axes must not turn with a correction of the attitude.
-        fused, record = update(replace(estimate, form="global"), model(estimate), source, chance)
-        return replace(fused, form=estimate.form), record
+        return _plain_update(estimate, model(estimate), source, chance)
     prior = _drifted(estimate)
-    search, seen = prior.notes[TURN], model(prior)
-    slope, cross, spread = _conditional(prior, seen)
-    weight, miss = np.linalg.inv(spread), seen.residual + slope @ _AHEAD
-    weighed = slope.T @ weight
-    after = replace(
-        search, information=search.information + weighed @ slope, pull=search.pull + weighed @ miss
-    )
-    angle, least, sigma, gain = _best(after)
-    nis, limit = max(least + miss @ weight @ miss - _best(search)[1], 0.0), gate_limit(len(miss), chance)
-    reason = "" if nis <= limit else OUTSIDE_GATE
-    variance = (spread + slope @ slope.T * min(sigma**2, 1.0)).diagonal().copy()
-    record = Update(prior.stamp, source, seen.residual, variance, float(nis), limit, not reason, reason)
-    if reason:
-        return estimate, record
-    prior = prior.noted(TURN, after)
-    # At rest the best heading is noise. But the filter stays linear only near a tilt that could be right.
-    tilt = _following(prior, TURN, _turn(angle))[ATTITUDE][:2]
-    if sigma < _VAGUE or gain > (_BETTER if np.linalg.norm(tilt) < _SLIGHT else 1.0):
-        prior = turned_by(prior, angle)
-        seen = model(prior)
-        slope, cross, spread = _conditional(prior, seen)
-        weight = np.linalg.inv(spread)
-    # What a fix says of the turn reaches the smoother once, in `found`, and not piece by piece.
-    unturned = np.trace(slope.T @ weight @ slope) < _UNTURNED
-    fused = replace(
-        with_gain(replace(prior, form="global"), seen, cross @ weight, unturned), form=estimate.form
-    )
-    return found(fused, sigma) if sigma < FOUND else fused, record
+    seen = model(prior)
+    evidence, constant = weighed(prior, seen.residual, seen.jacobian, seen.noise)
+    nis = max(_best(evidence)[1] + constant - _best(prior.notes[TURN])[1], 0.0)
+    limit, P = gate_limit(len(seen.residual), chance), given_turn(prior)
+    variance = (seen.jacobian @ P @ seen.jacobian.T + seen.noise).diagonal().copy()
+    if not nis <= limit:
+        return estimate, Update(prior.stamp, source, seen.residual, variance, nis, limit, False, OUTSIDE_GATE)
+    prior = _towards_best(prior, evidence)
+    fused, record = _plain_update(prior, model(prior), source, 0.0)
+    return followed(fused), replace(record, variance=variance, nis=nis, gate=limit)
 
 
-def _conditional(estimate: Estimate, seen: Measurement) -> tuple[Array, Array, Array]:
-    """How an innovation depends on the turn; and, given that, its covariance with the state and its own."""
-    span, P = estimate.span(TURN), estimate.covariance
-    slope = np.linalg.solve(P[span, span], P[span] @ seen.jacobian.T).T
-    cross = P @ seen.jacobian.T - P[:, span] @ slope.T
-    return slope, cross, seen.jacobian @ cross + seen.noise
+def followed(estimate: Estimate) -> Estimate:
+    """After any update during a search: take the best heading, and end the search if that stands out."""
+    if TURN not in estimate.blocks or not (search := estimate.notes[TURN]).information.any():
+        return estimate
+    estimate, sigma = _towards_best(estimate, search), _best(search)[2]
+    sigma *= np.hypot(1.0, (_tilt_by(estimate, np.pi) / _STEEP) ** 2)
+    return found(estimate, sigma) if sigma < FOUND else estimate
+
+
+def _plain_update(
+    estimate: Estimate, seen: Measurement, source: str, chance: float
+) -> tuple[Estimate, Update]:
+    """What is measured in the world's axes must not turn with a correction of the attitude."""
+    fused, record = update(replace(estimate, form="global"), seen, source, chance)
+    return replace(fused, form=estimate.form), record
+
+
+def _towards_best(estimate: Estimate, evidence: HeadingEvidence) -> Estimate:
+    """At rest the best heading is noise. But the filter stays linear only near a tilt that could be right."""
+    angle, _, sigma, gain = _best(evidence)
+    tilt = _tilt_by(estimate, angle)
+    better = (sigma < _VAGUE and gain > _SAME) or gain > (_BETTER if tilt < _SLIGHT else 1.0)
+    if not better:
+        return estimate
+    # The way from the old tilt to the new was taken for straight, and so was all the evidence on that way.
+    estimate, bend = turned_by(estimate, angle), 0.5 * tilt**2
+    estimate = estimate.inflated(ATTITUDE, bend**2 * np.eye(3))
+    estimate = estimate.inflated(VELOCITY, (2.0 * _SAG * bend) ** 2 * np.eye(3))
+    return estimate.noted(TURN, _faded(estimate.notes[TURN], tilt**2))
+
+
+def _tilt_by(estimate: Estimate, angle: float) -> float:
+    """How far the tilt would move with this turn: far, if a bend's force has been taken for gravity."""
+    return float(np.linalg.norm(_following(estimate, TURN, _turn(angle))[ATTITUDE][:2]))
+
+
+def _faded(search: HeadingEvidence, variance: float, forgotten: float = 0.0) -> HeadingEvidence:
+    """Once the heading has gained this variance."""
+    kept = 1.0 / (1.0 + np.linalg.norm(search.pull) * variance + forgotten)
+    return replace(search, information=kept * search.information, pull=kept * search.pull)
 
 
 def _best(search: HeadingEvidence) -> tuple[float, float, float, float]:
@@ -115,16 +137,15 @@ def _drifted(estimate: Estimate) -> Estimate:
     estimate = move_node(estimate, 0.0)[0]  # That leaves all of the drift in the node frame's heading.
     search, span, P = estimate.notes[TURN], estimate.span(TURN), estimate.covariance
     drift, jacobian = np.zeros(estimate.size), np.eye(estimate.size)
-    drift[_HEADING] = 1.0
+    drift[_HEADING], drift[span] = 1.0, -np.linalg.solve(P[span, span], P[span, _HEADING])  # given the turn
     jacobian[ORIGIN] -= np.outer(_by_turn_of_origin(estimate)[:, 1], drift)
+    # What hangs on the turn goes back to the attitude, where it swings no velocity that the turn moves.
+    jacobian[:, span] -= np.outer(turning(estimate)[:, 2] - np.eye(estimate.size)[_HEADING], drift[span])
     jacobian[span.start + 1] += drift * (P[span, span].trace() < _WIDEST)
     jacobian[estimate.span(ANGLE)] += drift
     seconds, up = (estimate.stamp - search.stamp) * 1e-9, estimate.pose.R[2]
-    growth = drift @ P @ drift + 2.0 * _AGE * seconds * (up @ P[GYRO_BIAS, GYRO_BIAS] @ up)
-    kept = 1.0 / (1.0 + np.linalg.norm(search.pull) * growth + seconds / _MEMORY)
-    search = replace(
-        search, stamp=estimate.stamp, information=kept * search.information, pull=kept * search.pull
-    )
+    growth = drift @ P @ drift + 2.0 * _AGE * seconds * (up @ given_turn(estimate)[GYRO_BIAS, GYRO_BIAS] @ up)
+    search = replace(_faded(search, growth, seconds / _MEMORY), stamp=estimate.stamp)
     # A tilt that hangs on the heading may be large, and its square then shows as a lasting vertical force.
     noise = np.zeros_like(P)
     noise[_CLIMB, _CLIMB] = (_SAG * P[ATTITUDE, ATTITUDE].trace()) ** 2 * min(seconds, 1.0)
@@ -153,7 +174,7 @@ def found(estimate: Estimate, sigma: float) -> Estimate:
     estimate = move_node(estimate, 0.0)[0]
     same = estimate.select(estimate.span(ANGLE)) - estimate.select(estimate.span(TURN))[1]
     tie = Measurement(np.zeros(1), same, np.zeros((1, 1)))  # It is for the smoother, and moves nothing.
-    estimate = without(with_gain(estimate, tie, np.zeros((estimate.size, 1)), smoothed=True), ANGLE)
+    estimate = without(with_gain(estimate, tie, np.zeros((estimate.size, 1))), ANGLE)
     span, sigmas = estimate.span(TURN), np.array([0.0, sigma])
     told = np.isfinite(sigmas)
     evidence = Measurement(np.zeros(told.sum()), estimate.select(span)[told], np.diag(sigmas[told] ** 2))

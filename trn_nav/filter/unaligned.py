@@ -35,6 +35,34 @@ def by_turn(vector: Array) -> Array:
     return np.array([[-vector[0], -vector[1]], [-vector[1], vector[0]]])
 
 
+def is_searching(estimate: Estimate) -> bool:
+    block = estimate.blocks.get(TURN)
+    return isinstance(block, Constants) and block.considered
+
+
+def given_turn(estimate: Estimate) -> Array:
+    """The covariance as it would be if the heading were known. Every gain goes by this during a search.
+
+    A gain that allowed for any heading would trade what the sensors know of the body for their noise.
+    """
+    P = estimate.covariance
+    if not is_searching(estimate):
+        return P
+    span = estimate.span(TURN)
+    return P - P[:, span] @ np.linalg.solve(P[span, span], P[span])
+
+
+def weighed(
+    estimate: Estimate, residual: Array, jacobian: Array, noise: Array
+) -> tuple[HeadingEvidence, float]:
+    """The evidence with one more measurement, and the part of its chi-square that no heading changes."""
+    search, span, P = estimate.notes[TURN], estimate.span(TURN), estimate.covariance
+    slope = np.linalg.solve(P[span, span], P[span] @ jacobian.T).T
+    weight, miss = np.linalg.inv(jacobian @ given_turn(estimate) @ jacobian.T + noise), residual + slope[:, 0]
+    information, pull = search.information + slope.T @ weight @ slope, search.pull + slope.T @ weight @ miss
+    return replace(search, information=information, pull=pull), float(miss @ weight @ miss)
+
+
 def couple_field(transition: Array, estimate: Estimate, field: Array, seconds: float) -> None:
     """Fill in the block's columns for a short step: the planet's axis and gravity turn with the world."""
     span, radius = estimate.span(TURN), estimate.pose.p - field[1]

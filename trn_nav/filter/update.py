@@ -9,11 +9,13 @@ from scipy.special import chdtri
 
 from trn_nav.filter.correction import correct
 from trn_nav.filter.state import FIXED_SIZE, Constants, Estimate, Innovation, symmetric
+from trn_nav.filter.unaligned import TURN, given_turn, is_searching, weighed
 from trn_nav.geometry.rotations import Array
 from trn_nav.records import Update
 
 OUTSIDE_GATE = "outside the gate"
 _MOST_ITERATIONS = 10
+_UNTURNED = 1e-4  # information on an unknown heading, in one measurement, that counts as none
 _LINEAR_ENOUGH = 0.05  # standard deviations of the noise
 
 
@@ -61,7 +63,7 @@ def update(
     if held:
         gain[estimate.span(held)] = 0.0
     if spared is not None and len(spared):
-        cross = estimate.covariance @ spared.T
+        cross = given_turn(estimate) @ spared.T
         gain = _unconsidered(estimate, gain - cross @ np.linalg.solve(spared @ cross, spared @ gain))
     return _apply(estimate, measurement, gain) if record.fused else estimate, record
 
@@ -90,9 +92,9 @@ def iterated_update(
     return _apply(estimate, measurement, gain) if record.fused else estimate, record
 
 
-def with_gain(estimate: Estimate, measurement: Measurement, gain: Array, smoothed: bool) -> Estimate:
-    """Fuse a measurement with the caller's gain, and no gate. Unless `smoothed`, it mends no past."""
-    return _apply(estimate, measurement, _unconsidered(estimate, gain), smoothed)
+def with_gain(estimate: Estimate, measurement: Measurement, gain: Array) -> Estimate:
+    """Fuse a measurement with the caller's gain, and no gate."""
+    return _apply(estimate, measurement, _unconsidered(estimate, gain))
 
 
 def gate(residual: Array, spread: Array, chance: float) -> tuple[Array, float, str]:
@@ -112,6 +114,9 @@ def _weigh(estimate: Estimate, measurement: Measurement, source: str, chance: fl
     S = measurement.jacobian @ cross + measurement.noise
     (weight, nis, reason), limit = gate(residual, S, chance), gate_limit(len(residual), chance)
     record = Update(estimate.stamp, source, residual, S.diagonal().copy(), nis, limit, not reason, reason)
+    if is_searching(estimate):
+        cross = given_turn(estimate) @ measurement.jacobian.T
+        weight = gate(residual, measurement.jacobian @ cross + measurement.noise, chance)[0]
     return _unconsidered(estimate, cross @ weight), record
 
 
@@ -125,11 +130,18 @@ def _unconsidered(estimate: Estimate, gain: Array) -> Array:
     return gain
 
 
-def _apply(estimate: Estimate, measurement: Measurement, gain: Array, smoothed: bool = True) -> Estimate:
+def _apply(estimate: Estimate, measurement: Measurement, gain: Array) -> Estimate:
     corrected, reset = correct(estimate, gain @ measurement.residual)
     gain = reset @ gain
     kept = reset - gain @ measurement.jacobian
     covariance = kept @ estimate.covariance @ kept.T + gain @ measurement.noise @ gain.T
+    smoothed = True
+    if is_searching(estimate) and gain.any():
+        evidence = weighed(estimate, measurement.residual, measurement.jacobian, measurement.noise)[0]
+        corrected = corrected.noted(TURN, evidence)
+        # What a measurement says of the turn reaches the smoother once, when that is found.
+        gained = (evidence.information - estimate.notes[TURN].information).trace()
+        smoothed = gained < _UNTURNED
     if (steps := estimate.steps) is not None:
         steps += (_innovation(estimate, measurement), reset) if smoothed else (kept,)
     return replace(corrected, covariance=symmetric(covariance), steps=steps)

@@ -19,6 +19,7 @@ from trn_nav.sensors.registry import MODELS
 _WINDOW, _FEWEST = 3 * SECOND, 10  # of innovations. The window of a slow sensor is longer.
 _REJECTED, _NIS = 0.3, 3.5  # the share, and the mean per degree of freedom with each held to its gate
 _SIGMAS, _JUMP = 5.0, 0.3  # m
+_UNPLACED = 500.0  # m: so wide a sigma says that the place is unknown, and a first fix may be anywhere
 _SLIGHT = (0.05, math.radians(0.5), 0.25)  # an inflation under this in m, rad and m/s raises no alarm
 _FASTEST, _SPINNING = 150.0, 4.0  # m/s; rad/s, kept up for a second
 _LONG_GAP = 3 * SECOND // 10
@@ -139,7 +140,7 @@ class Plausibility:
         jump = state.pose.p - before.pose.p - 0.5 * step * (before.velocity + state.velocity)
         if step < 0.25 and (size := math.hypot(*jump.tolist())) > _JUMP:
             stated = before.covariance[:3, :3] + step**2 * before.covariance[6:, 6:]
-            if (sigma := math.sqrt(max(jump @ stated @ jump, 0.0)) / size) < size / _SIGMAS:
+            if (sigma := math.sqrt(max(jump @ stated @ jump, 0.0)) / size) < min(size / _SIGMAS, _UNPLACED):
                 evidence = f"the position jumped by {size:.2g} m at a sigma of {sigma:.2g}"
                 yield Alarm("jump", state.stamp, evidence, True)
 

@@ -38,6 +38,8 @@ class Flaws:
     twist_angle: float = 0.0  # deg, of its velocity's axes
     beam_angle: float = 0.0  # deg, of each fixed beam in its head
     beam_scale: float = 0.0  # as a share of the fixed beams' ranges
+    gnss_latency: float = 0.0  # s, exactly, by which a receiver's stamps are late
+    gnss_multipath: float = 0.0  # m, of each jump of its fixes
     survey: float = 0.0  # m, of each landmark and beacon
     misplaced_beacon: float = 0.0  # m, exactly, by which one beacon has been moved in a random direction
     target_spin: float = 0.0  # as a share of a rendezvous target's
@@ -101,6 +103,8 @@ ORDINARY = Flaws(
     twist_angle=0.5,
     beam_angle=0.05,
     beam_scale=0.0005,
+    gnss_latency=0.08,
+    gnss_multipath=3.0,
     survey=0.02,
     misplaced_beacon=0.5,
     target_spin=0.01,

@@ -58,6 +58,7 @@ EXACT = (
     "magnetometer.hard_iron_sigma",
     "magnetometer.soft_iron_sigma",
     "magnetometer.disturbance_sigma",
+    "gnss.latency_sigma",
     "landmarks.survey_sigma",
     "rendezvous.spin_sigma",
     "registration.drift",

@@ -24,7 +24,7 @@ from trn_nav.simulation.planet import EARTH_GRAVITY, Planet
 from trn_nav.simulation.rendezvous import rendezvous
 from trn_nav.simulation.returning import returning
 from trn_nav.simulation.rover import rover
-from trn_nav.simulation.town import town
+from trn_nav.simulation.town import town, town_gnss
 from trn_nav.simulation.world import Scenery, World
 
 MOON_GRAVITY = 1.625
@@ -136,6 +136,7 @@ SCENARIOS: dict[str, Callable[..., Flight]] = {
     "handheld_moving": partial(handheld, rest=None),
     "drive": drive,
     "town": town,
+    "town_gnss": town_gnss,
     "forest": forest,
     "highway": highway,
     "building": building,

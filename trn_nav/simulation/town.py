@@ -1,6 +1,7 @@
 """A car drives once round a block of houses, in traffic, and passes its start."""
 
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -9,12 +10,13 @@ from scipy.spatial import KDTree
 from trn_nav.geometry.rotations import Array
 from trn_nav.simulation import shapes, terrain
 from trn_nav.simulation.flight import Flight, ordinary_flight, random_stream
-from trn_nav.simulation.motion import Trajectory
+from trn_nav.simulation.gnss import Receiver, ReceiverVelocity
+from trn_nav.simulation.motion import Trajectory, mount
 from trn_nav.simulation.paths import ease, wave
 from trn_nav.simulation.roads import Curve, Road, roof_lidar, spaced
 from trn_nav.simulation.world import Mesh, Vehicle
 
-SPAN = 33.0  # s
+SPAN, _LONGER = 33.0, 50.0  # s
 LAP, BEND = 188.0, 28.0  # m: round the block, and through a corner
 CORNERS = (15.0, 51.0, 109.0, 145.0)  # m along the lap, where each begins
 ONCOMING = 3.2  # m to the left, the other lane
@@ -23,7 +25,22 @@ MIDDLE, KERB = ONCOMING / 2, 5.4  # m: the street's middle, and from there to ea
 
 def town(seed: int, roof: bool = True) -> Flight:
     """`roof` puts the car's own roof in view."""
-    return ordinary_flight(seed, _path(), roof_lidar(roof), _scene, _traffic(random_stream(seed, "traffic")))
+    return _drive(seed, roof, SPAN, 0.0)
+
+
+def town_gnss(seed: int, outage: tuple[float, float] = (14.0, 44.0), bearing: float = 2.4) -> Flight:
+    """A longer drive with an RTK receiver, which sets off `bearing` rad left of east. `outage` is in s."""
+    flight = _drive(seed, True, _LONGER, bearing)
+    receiver = Receiver(mount((-0.3, 0.2, 1.25), (0.0, 0.0, 0.0)), outages=(outage,))
+    aids = receiver, ReceiverVelocity(receiver, receiver.mount)
+    world = replace(flight.world, gravity=receiver.earth)
+    return replace(flight, world=world, aids=aids, settings=aids[0].settings() | aids[1].settings())
+
+
+def _drive(seed: int, roof: bool, span: float, bearing: float) -> Flight:
+    road = _road(bearing)
+    traffic = _traffic(road, span, random_stream(seed, "traffic"))
+    return ordinary_flight(seed, _path(road, span), roof_lidar(roof), partial(_scene, road), traffic)
 
 
 def _heading(along: Array) -> Array:
@@ -36,45 +53,45 @@ def _height(x: Array, y: Array) -> Array:
 
 
 @cache
-def _road() -> Road:
-    return Road(_heading, (-2 * LAP, 2 * LAP), _height)
+def _road(bearing: float) -> Road:
+    return Road(lambda along: bearing + _heading(along), (-2 * LAP, 2 * LAP), _height)
 
 
 @cache
-def _progress() -> Curve:
+def _progress(span: float) -> Curve:
     """Distance against time: a second at rest, then 8.5 m/s on the long sides and 5.5 m/s on the short."""
 
     def speed(t: float, along: Array) -> Array:
         return ease(np.asarray(t), 1.0, 6.5, smooth=2) * (7.0 + 1.5 * np.cos(4 * np.pi * along / LAP))
 
-    solution = solve_ivp(speed, (0.0, SPAN), [0.0], "DOP853", dense_output=True, rtol=1e-11, atol=1e-11).sol
+    solution = solve_ivp(speed, (0.0, span), [0.0], "DOP853", dense_output=True, rtol=1e-11, atol=1e-11).sol
     return lambda t: solution(t)[0]
 
 
 @cache
-def _path() -> Trajectory:
-    return Trajectory(lambda t: _road().driven(t, _progress()(t)), SPAN)
+def _path(road: Road, span: float) -> Trajectory:
+    return Trajectory(lambda t: road.driven(t, _progress(span)(t)), span)
 
 
-def _traffic(rng: np.random.Generator) -> tuple[Vehicle, ...]:
+def _traffic(road: Road, span: float, rng: np.random.Generator) -> tuple[Vehicle, ...]:
     """A car ahead and one behind that keep pace, and three that come the other way."""
 
     def in_queue(gap: float) -> Vehicle:
         def distance(t: Array) -> Array:
-            ours = _progress()(t)
+            ours = _progress(span)(t)
             return ours + gap * (1.0 + 0.6 * np.sin(ours / 45.0) ** 2)
 
-        return _road().traffic(shapes.car(rng), distance, 0.0, SPAN)
+        return road.traffic(shapes.car(rng), distance, 0.0, span)
 
     def oncoming(first: float) -> Vehicle:
-        return _road().traffic(shapes.car(rng), lambda t: first - 6.5 * t, ONCOMING, SPAN)
+        return road.traffic(shapes.car(rng), lambda t: first - 6.5 * t, ONCOMING, span)
 
     firsts = LAP / 3 * (np.arange(3) + rng.uniform(0.2, 0.8, 3))
     return in_queue(rng.uniform(8.0, 12.0)), in_queue(-rng.uniform(8.0, 12.0)), *map(oncoming, firsts)
 
 
-def _scene(rng: np.random.Generator) -> list[Mesh]:
-    road, lap = _road(), np.linspace(0.0, LAP, 189)
+def _scene(road: Road, rng: np.random.Generator) -> list[Mesh]:
+    lap = np.linspace(0.0, LAP, 189)
     middle = KDTree(road.point(lap, MIDDLE)[:, :2])
 
     def ground(x: Array, y: Array) -> Array:

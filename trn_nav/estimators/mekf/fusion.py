@@ -5,6 +5,7 @@ from typing import Any
 
 from trn_nav.estimators.mekf.calibration import with_extrinsic
 from trn_nav.estimators.mekf.levelling import late_start
+from trn_nav.filter.heading_search import followed
 from trn_nav.filter.motion_model import adapted, with_skew
 from trn_nav.filter.state import Estimate
 from trn_nav.filter.update import OUTSIDE_GATE
@@ -29,6 +30,8 @@ def fuse(
     registered = kind_of(model.record) is Registration
     before, mount = with_extrinsic(before, model.extrinsic, mount, config)
     after, records = model.fuse(record, mount, config, before)
+    if (aligned := followed(after)) is not after:
+        after = keep_odom_smooth(after, aligned)
     if config.motion_model:
         rejected = any(isinstance(each, Update) and each.reason == OUTSIDE_GATE for each in records)
         after = adapted(before, after, rejected)

@@ -5,10 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 from trn_nav.parameters import Parameters
-from trn_nav.records import SECOND
+from trn_nav.records import SECOND, GnssFix, GnssVelocity
 from trn_nav.sensors.contract import Decode, Decoder, Input, Model, Sensor, counting
 from trn_nav.sensors.gnss import messages, position, velocity
-from trn_nav.sensors.gnss.messages import GnssFix, GnssVelocity
 from trn_nav.sensors.gnss.parameters import GnssParameters
 from trn_nav.tally import Tally
 

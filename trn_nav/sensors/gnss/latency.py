@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from trn_nav.filter.lateness import PACE, Pace, carried
-from trn_nav.filter.state import Constants, Estimate
+from trn_nav.filter.state import ATTITUDE, Constants, Estimate
 from trn_nav.filter.unaligned import TURN
 from trn_nav.parameters import Parameters
 from trn_nav.records import Update
 
 LATENCY = "gnss latency"  # the block, in s, and a note of when it last drifted
 _WALK = 0.01  # of gnss.latency_sigma in a root second, as two free clocks drift apart
-_JERK = 2.0  # m/s^3
+_JERK, _GRAVITY = 2.0, 10.0  # m/s^3, m/s^2
 _SHAKING = 0.15  # m/s^2, the error of the acceleration at the instant itself
 _TELLING = 0.4  # m/s^2. A weaker acceleration may be the IMU's own error, and would teach a latency at rest.
 
@@ -42,7 +42,8 @@ def blur(estimate: Estimate) -> tuple[float, float]:
     """The variances of position and velocity that the acceleration's error leaves over the latency."""
     at = estimate.span(LATENCY).start
     square = estimate.constants(LATENCY)[0] ** 2 + estimate.covariance[at, at]
-    of_velocity = (_SHAKING**2 + 0.25 * _JERK**2 * square) * square
+    tilt = estimate.covariance[ATTITUDE, ATTITUDE].diagonal()[:2].max()
+    of_velocity = (_SHAKING**2 + _GRAVITY**2 * tilt + 0.25 * _JERK**2 * square) * square
     return 0.25 * of_velocity * square, of_velocity
 
 

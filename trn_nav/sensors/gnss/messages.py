@@ -1,11 +1,11 @@
 """A receiver's messages as records, and the reasons for which one cannot be used."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from trn_nav.geometry import Array
+from trn_nav.records import GnssFix, GnssVelocity
 from trn_nav.sensors.messages import frame_name, header_stamp
 
 FIX = "sensor_msgs/msg/NavSatFix"
@@ -15,25 +15,6 @@ BAD_COVARIANCE, NO_VELOCITY = "bad covariance", "no velocity"
 _NO_FIX = -1  # of NavSatStatus
 _UNKNOWN = 1e6  # a variance from here up means that nothing is known
 _HIGHEST, _FASTEST = 1e8, 2e4  # m, m/s
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class GnssFix:
-    stamp: int
-    frame: str  # the antenna's
-    latitude: float  # deg
-    longitude: float  # deg
-    height: float  # m above the ellipsoid; NaN if the fix has none
-    covariance: Array  # (3, 3) east, north and up; zero where none is stated
-    status: int = 0  # as in NavSatStatus
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class GnssVelocity:
-    stamp: int
-    frame: str
-    velocity: Array  # (3,) the antenna's, east, north and up; the last is NaN if the receiver gives none
-    covariance: Array  # (3, 3); zero where none is stated
 
 
 def decode_fix(msg: Any) -> GnssFix | str:

@@ -9,18 +9,18 @@ from numpy.linalg import norm
 
 from trn_nav.filter.alignment import fuse_position, is_unknown
 from trn_nav.filter.globe import site_of, tied
-from trn_nav.filter.heading_search import searching
+from trn_nav.filter.heading_search import ANY_HEADING, searching
 from trn_nav.filter.recovery import Blame, Dispute, Patience, recover, recover_place
 from trn_nav.filter.state import Estimate
 from trn_nav.filter.update import OUTSIDE_GATE
-from trn_nav.filter.world import keep_odom_smooth, world_pose
+from trn_nav.filter.world import keep_odom_smooth, world_pose, world_velocity
 from trn_nav.geometry import Array, Pose
 from trn_nav.geometry.geodesy import Site
 from trn_nav.parameters import Parameters
-from trn_nav.records import SECOND, Origin, Update
+from trn_nav.records import SECOND, GnssFix, Notice, Origin, Update
 from trn_nav.sensors.gnss import errors, latency
 from trn_nav.sensors.gnss.errors import LASTING, Sizes
-from trn_nav.sensors.gnss.messages import GnssFix, filled
+from trn_nav.sensors.gnss.messages import filled
 
 SOURCE, JUMP = "gnss", "jump, as from multipath"
 ADVICE = {
@@ -28,12 +28,18 @@ ADVICE = {
     "units and axes, and the covariance that the receiver states."
 }
 _LEAST = 0.003  # m
+_SWAY, _JITTER = 0.01, 0.001  # m, of an antenna on a body that is not quite rigid; s, of a stamp
+_SMALLEST_JUMP = 0.2  # m, a carrier's wavelength
 _HIGHEST = 1e4  # m: a height that only the IMU gives may be anything
 _ABRUPT = 3.0  # gates: a first miss so large is a jump of the fix, and no drift of the filter
 _AIDED = 3.0  # times the patience
 _DRIFT = Patience(misses=4, references=1, earned=True)
 _UNAIDED = Patience(misses=4, unaided=True)
-_LOST_HEADING = 3  # failures in a row, after which the heading is searched for again
+_DOUBTED = 0.5  # rad, the belief that is left in a heading once the fixes have drifted away
+_LOST = (
+    "The filter drifted from the fixes, and searched for its heading again. If initial.orientation is set, "
+    "it must be against east, north and up; if only its tilt is known, set initial.heading_sigma=3."
+)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -72,7 +78,9 @@ def fuse(fix: GnssFix, mount: Pose, config: Parameters, before: Estimate) -> tup
     estimate = latency.drifted(errors.faded(estimate, kept, sizes), config)
 
     def attempt(prior: Estimate) -> tuple[Estimate, Update]:
-        noise = sizes.noise(stated) + latency.blur(prior)[0] * np.eye(3)
+        way = _JITTER * world_velocity(prior, mount.p)[0]
+        noise = sizes.noise(stated) + (_SWAY**2 + latency.blur(prior)[0]) * np.eye(3)
+        noise += max(sizes.white[0], 1.0) * np.outer(way, way)
         given = mount, position, noise, SOURCE, config.filter.gate, (LASTING, root)
         return latency.in_its_time(prior, lambda then: fuse_position(then, *given))
 
@@ -83,6 +91,8 @@ def fuse(fix: GnssFix, mount: Pose, config: Parameters, before: Estimate) -> tup
         steady = note.jump is not None and norm(miss - note.jump) < 0.5 * norm(note.jump) + 3.0 * _sigma(
             record
         )
+        if note.jump is None:  # Too little white noise would otherwise never be learnt.
+            note = replace(note, sizes=note.sizes.after(stated, record))
         blame = _blame(note, steady, stamp, settings.patience)
         if blame is Blame.OUTLIER:
             record = replace(record, fused=False, reason=JUMP if steady else record.reason or JUMP)
@@ -90,8 +100,8 @@ def fuse(fix: GnssFix, mount: Pose, config: Parameters, before: Estimate) -> tup
         if blame is Blame.REFERENCE and root.any():
             estimate = errors.stepped(estimate, root, miss)
         else:
-            estimate, inflation = _overruled(estimate, note.dispute, steady, miss)
-            records.append(inflation)
+            estimate, admitted = _overruled(estimate, dispute.agreed, steady, miss)
+            records += admitted
         (after, record), dispute = attempt(estimate), note.dispute.renewed(stamp)
         if not record.fused:
             return refused.noted(SOURCE, note), [record]
@@ -117,7 +127,8 @@ def _sigma(record: Update) -> float:
 def _missed(note: Receiver, record: Update, miss: Array, stamp: int) -> Receiver:
     if not note.dispute.misses:
         note = replace(note, since=stamp)
-    if note.jump is None and not note.dispute.alike > 1 and record.nis > _ABRUPT * record.gate:
+    abrupt = record.nis > _ABRUPT * record.gate and norm(miss) > _SMALLEST_JUMP
+    if abrupt and note.jump is None and note.dispute.alike < 2:
         note = replace(note, jump=miss)
     return replace(note, dispute=note.dispute.rejected(miss, float(record.variance.sum())))
 
@@ -136,11 +147,12 @@ def _blame(note: Receiver, steady: bool, stamp: int, patience: float) -> Blame:
     return Blame.FILTER if waited or outnumbered else Blame.OUTLIER
 
 
-def _overruled(estimate: Estimate, dispute: Dispute, steady: bool, miss: Array) -> tuple[Estimate, Any]:
-    """A steady miss is one of place. One that grows has a cause in the motion, and in the end the heading."""
+def _overruled(estimate: Estimate, agreed: int, steady: bool, miss: Array) -> tuple[Estimate, list[Any]]:
+    """A steady miss is one of place. One that grows comes of the motion, and so perhaps of the heading."""
+    stamp = estimate.stamp
+    estimate, inflation = recover_place(estimate, SOURCE, None if steady else agreed, miss, np.zeros(3))
     if steady:
-        return recover_place(estimate, SOURCE, None, miss, np.zeros(3))
-    estimate, inflation = recover_place(estimate, SOURCE, dispute.agreed, miss, np.zeros(3))
-    seconds = max((estimate.stamp - dispute.agreed) * 1e-9, 1.0)
-    estimate = recover(estimate, SOURCE, dispute.agreed, velocity=miss / seconds)[0]
-    return searching(estimate) if dispute.failures + 1 >= _LOST_HEADING else estimate, inflation
+        return estimate, [inflation]
+    estimate = recover(estimate, SOURCE, agreed, velocity=miss / max((stamp - agreed) * 1e-9, 1.0))[0]
+    inflation = replace(inflation, attitude=ANY_HEADING)
+    return searching(estimate, _DOUBTED), [inflation, Notice(stamp, "gnss heading", _LOST)]

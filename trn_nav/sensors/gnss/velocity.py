@@ -12,9 +12,10 @@ from trn_nav.filter.update import OUTSIDE_GATE
 from trn_nav.filter.world import keep_odom_smooth
 from trn_nav.geometry import Pose
 from trn_nav.parameters import Parameters
+from trn_nav.records import GnssVelocity
 from trn_nav.sensors.gnss import latency, position
 from trn_nav.sensors.gnss.errors import Sizes
-from trn_nav.sensors.gnss.messages import GnssVelocity, filled
+from trn_nav.sensors.gnss.messages import filled
 
 SOURCE = "gnss_velocity"
 ADVICE = {
