@@ -40,7 +40,8 @@ def main() -> None:
         steps = np.diff(places, axis=0) - 0.5 * (speeds[1:] + speeds[:-1]) * np.diff(times)[:, None]
         print(
             f"seed {seed}: heading found at {times[found]:.1f} s. The worst error is "
-            f"{distances[:found][fixed[:found]].max(initial=0.0):.2f} m before, {distances[found:].max():.3f} m after "
+            f"{distances[:found][fixed[:found]].max(initial=0.0):.2f} m before, "
+            f"{distances[found:].max():.3f} m after "
             f"(at {times[found + distances[found:].argmax()]:.1f} s), and "
             f"{distances[(start < times) & (times < end)].max():.3f} m in the outage; "
             f"{(np.abs(errors) < 3.0 * sigmas[:, :3]).mean(axis=0).min():.1%} within 3 sigma; "

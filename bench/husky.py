@@ -1,13 +1,15 @@
 """A real skid-steered robot on its wheels and IMU, against the GPS track that the estimator is not given.
 
-    python bench/husky.py DATA [--skip SECONDS] [--set KEY=VALUE]...
+    python bench/husky.py DATA [--fixes] [--skip SECONDS] [--set KEY=VALUE]...
 
 DATA holds ground/husky.bag, from robot_localization's tests, by Charles River Analytics. Nothing tells the
 filter where north is, so errors are horizontal and follow the best shift and turn of the whole track.
+With --fixes the filter is given the track too, and nothing is aligned.
 """
 
 import argparse
 from collections.abc import Sequence
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,8 +21,10 @@ from trn_nav.bags.source import BagSource
 from trn_nav.bags.topics import topics_of
 from trn_nav.config.loading import load_config
 from trn_nav.geometry.rotations import Array
+from trn_nav.outputs.globe import site_of
+from trn_nav.outputs.odometry import in_odom
 from trn_nav.pipeline.wiring import Pipeline
-from trn_nav.records import SECOND, NavState
+from trn_nav.records import SECOND, GnssFix, NavState, Origin
 from trn_nav.sensors.messages import header_stamp
 from trn_nav.tally import Tally
 
@@ -86,12 +90,55 @@ def drive(data: Path, overrides: Sequence[str] = (), skip: float = 0.0) -> Drive
     )
 
 
+class Aided(NamedTuple):
+    distances: Array  # (n,) m, horizontally from each fix
+    step: float  # m, the most by which the pose in odom has moved otherwise than its velocity says
+    tally: Tally
+
+
+def with_fixes(data: Path, overrides: Sequence[str] = (), until: float = np.inf) -> Aided:
+    with Bag(data / "ground" / "husky.bag") as bag:
+        source = BagSource(bag, load_config(None, [*SETTINGS, "topics.gnss=/fix", *overrides]))
+        pipeline, end = Pipeline(source.inputs.config), gps_track(bag)[0][0] + until * SECOND
+        records = list(takewhile(lambda r: getattr(r, "stamp", 0) < end, source.records(pipeline.tally)))
+    outputs = outputs_of(pipeline, ((0, record) for record in records))
+    states, fixes = (
+        [o for o in outputs if isinstance(o, NavState)],
+        [r for r in records if isinstance(r, GnssFix)],
+    )
+    site = source.inputs.config.site or site_of(next(o for o in outputs if isinstance(o, Origin)))
+    stamps, track = (
+        [state.stamp for state in states],
+        [site.local(f.latitude, f.longitude, f.height) for f in fixes],
+    )
+    path = np.interp([fix.stamp for fix in fixes], stamps, [complex(*state.pose.p[:2]) for state in states])
+    places, speeds = np.array([(each.pose.p, each.velocity) for each in map(in_odom, states)]).swapaxes(0, 1)
+    steps = np.diff(places, axis=0) - 0.5 * (speeds[1:] + speeds[:-1]) * np.diff(stamps)[:, None] / SECOND
+    distances = np.abs(path - np.array([complex(*place[:2]) for place in track]))
+    return Aided(distances, float(np.linalg.norm(steps, axis=1).max()), pipeline.tally)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("--skip", type=float, default=0.0, help="seconds to leave out at the start")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
+    parser.add_argument("--fixes", action="store_true", help="fuse the GPS fixes too")
     options = parser.parse_args()
+    if options.fixes:
+        distances, step, tally = with_fixes(options.data, options.set)
+        print(
+            f"{np.sqrt(np.mean(distances**2)):.2f} m RMS from the fixes, and at most {distances.max():.1f} m"
+        )
+        print(
+            f"odom's largest step is {step:.3f} m; gnss:",
+            dict(tally.counts["gnss"]),
+            dict(tally.reasons["gnss"]),
+        )
+        print(
+            *(alarm["evidence"] for alarm in tally.alarms.values()), sep="\n", end="\n" * bool(tally.alarms)
+        )
+        return
     result = drive(options.data, options.set, options.skip)
     print(f"{result.rms:.2f} m RMS from the GPS track, along a path of {result.length:.0f} m")
     print(

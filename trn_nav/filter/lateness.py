@@ -16,6 +16,7 @@ import numpy as np
 
 from trn_nav.filter.state import ATTITUDE, POSITION, VELOCITY, Estimate
 from trn_nav.geometry import Array
+from trn_nav.geometry.rotations import exp
 
 PACE = "world pace"  # a note
 _MEMORY = 0.1  # s, of the acceleration. A shorter one would show vibration.
@@ -37,7 +38,9 @@ def carried(estimate: Estimate, block: str, sign: float, seconds: float | None =
     """To the sensor's instant with a `sign` of -1, and forward to the IMU's with 1."""
     seconds = sign * estimate.constants(block)[0] if seconds is None else seconds
     at, R = estimate.span(block).start, estimate.pose.R
-    acceleration, rate = R @ estimate.notes[PACE].acceleration, R @ (estimate.gyro - estimate.gyro_bias)
+    rate = R @ (estimate.gyro - estimate.gyro_bias)
+    # At the attitude half way, so that the way forward undoes the way back.
+    acceleration = exp(0.5 * seconds * rate) @ R @ estimate.notes[PACE].acceleration
     velocity, jacobian = estimate.velocity + seconds * acceleration, np.eye(estimate.size)
     jacobian[POSITION, VELOCITY] = seconds * np.eye(3)
     for span, change in ((POSITION, velocity), (ATTITUDE, rate), (VELOCITY, acceleration)):

@@ -121,7 +121,8 @@ class Plausibility:
         self._biases = list(
             zip(starts, (imu.gyro_bias_walk, imu.accel_bias_walk), _LEAST_BIASES, strict=True)
         )
-        self._any_speed = bool(config.initial.velocity or config.world.planet or config.rendezvous.altitude)
+        given = config.initial.velocity or config.world.planet or config.rendezvous.altitude
+        self._any_speed = bool(given) or "position" in config.absolute
 
     def judge(self, before: NavState, state: NavState, seconds: float) -> Iterator[Alarm]:
         """`seconds` have passed since the start."""
