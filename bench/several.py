@@ -2,10 +2,13 @@
 
 import argparse
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from harness import run_command
+
+from trn_nav.simulation.gnss import RTK
 
 sys.path.append(str(Path(__file__).parents[1] / "test"))
 import several_flights
@@ -13,6 +16,9 @@ from flights import fly
 
 FLIGHTS = {
     "odometry": several_flights.two_odometers,
+    "receivers": several_flights.two_receivers,
+    "rtk": partial(several_flights.two_receivers, solution=RTK),
+    "one_sky": partial(several_flights.two_receivers, kind=several_flights.UnderOneSky),
     "hall": several_flights.two_lidars,
     "town": several_flights.narrow_in_town,
 }
@@ -35,7 +41,7 @@ def main() -> None:
             "first silent from 4 to 7 s": several_flights.silenced(flight, records, first, 4.0, 7.0),
         }
         for name, heard in cases.items():
-            result = fly(flight, heard)
+            result = fly(flight, heard, anchor="topics.gnss" not in flight.settings)
             scores = result.rms, several_flights.nees(result), result.within_3_sigma.mean()
             rows.setdefault(name, []).append(scores)
     print(

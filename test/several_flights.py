@@ -1,12 +1,14 @@
 """Flights with two sensors of one kind, and ordinary flaws."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+from gnss_flights import drive, road
 
 from trn_nav.records import NavState
 from trn_nav.simulation.flaws import ORDINARY
 from trn_nav.simulation.flight import lidar_flight
+from trn_nav.simulation.gnss import SINGLE, Receiver
 from trn_nav.simulation.instances import Further
 from trn_nav.simulation.lidar import Lidar, raster
 from trn_nav.simulation.motion import Trajectory, mount
@@ -98,3 +100,22 @@ def nees(result):
     """The mean over a run, for each of the nine degrees of freedom."""
     pairs = list(zip(result.errors, result.of(NavState), strict=True))[5:]
     return np.mean([error @ np.linalg.solve(state.covariance, error) for error, state in pairs]) / 9
+
+
+@dataclass(frozen=True, eq=False)
+class UnderOneSky(Receiver):
+    """All such receivers of one flight have the same errors, as those of the satellites and the air are."""
+
+    def records(self, ride, rng):
+        return super().records(ride, np.random.default_rng([ride.seed, 2]))
+
+
+def two_receivers(seed, seconds=30.0, solution=SINGLE, kind=Receiver, **second):
+    """On a drive whose heading is unknown, with antennas 2 m apart, and other latencies."""
+    flight = drive(seed, road(seconds, bearing=1.0 + seed, rest=None))
+    front = kind(flight.aids[0].mount, ((0.0, solution),))
+    rear = replace(front, mount=mount((1.3, -0.4, 0.9), (0.0, 0.0, 0.0)), frame="rear", topic="/rear")
+    rear = replace(rear, **{"latency": 0.06, "delay": 0.2} | second)
+    return replace(
+        flight, aids=(front, Further(rear)), settings={**flight.settings, "topics.gnss_2": "/rear"}
+    )

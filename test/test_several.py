@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from flights import fly, recording
 from ros_graph import loopback
-from several_flights import nees, silenced, two_lidars, two_odometers
+from several_flights import nees, silenced, two_lidars, two_odometers, two_receivers
 
 from trn_nav.bags.reader import Bag
 from trn_nav.bags.topics import find_inputs
@@ -20,12 +20,13 @@ from trn_nav.geometry import Pose
 from trn_nav.geometry.rotations import exp
 from trn_nav.pipeline.unused import unused_settings
 from trn_nav.pipeline.wiring import Pipeline
-from trn_nav.records import Altitude, Inflation, NavState, Notice, Scan, StaticTransform, Update
+from trn_nav.records import Altitude, Inflation, NavState, Notice, Origin, Scan, StaticTransform, Update
 from trn_nav.replay import replay
 from trn_nav.sensors.contract import Input, Model, Sensor, counting
 from trn_nav.sensors.further import described
 from trn_nav.sensors.instances import Instance, is_repeatable, numbered, plain
 from trn_nav.sensors.registry import INPUTS, INSTANCES
+from trn_nav.simulation.gnss import RTK
 from trn_nav.simulation.recording import bag_rows
 from trn_nav.tally import Tally
 
@@ -172,6 +173,23 @@ def test_a_bag_gives_each_its_topic_and_mount_and_names_the_one_that_is_wrong(tm
     loose = [row for row in records if not (isinstance(row[1], StaticTransform) and row[1].child == "rear")]
     warnings = fly(flight, loose).tally.warnings
     assert "mounts.odometry_2" in warnings["odometry_2 mount"] and "odometry mount" not in warnings
+
+
+def test_two_receivers_share_the_origin_and_each_has_its_own_error_and_latency():
+    flight = two_receivers(0, 10.0)
+    records, settings = list(flight.records()), {"world.origin": None}
+    assert len(fly(flight, silenced(flight, records, "gnss", 0.0, 1.0), settings).of(Origin)) == 1
+    both, alone = (fly(flight, rows, anchor=False) for rows in (records, silenced(flight, records, "rear")))
+    *level, up = both.sigmas[-1, :3] / alone.sigmas[-1, :3]  # Two antennas also show the heading sooner.
+    assert up == pytest.approx(0.5**0.5, abs=0.03) and max(level) < 0.75
+    assert 0.3 < nees(both) < 2.0
+
+
+def test_two_rtk_receivers_agree_from_a_moving_start_and_a_jump_of_one_is_left_out():
+    flight = two_receivers(1, 16.0, RTK, jumps=((10.0, 14.0, (3.0, -2.0, 1.0)),))
+    result = fly(flight, list(flight.records()), anchor=False)
+    assert [result.tally.counts[name]["rejected"] for name in ("gnss", "gnss_2")] == [0, 20]
+    assert 0.3 < nees(result) < 2.5 and not result.of(Inflation)
 
 
 def test_two_lidars_that_are_each_partly_blind_see_every_direction_together():

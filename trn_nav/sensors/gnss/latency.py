@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from trn_nav.filter.lateness import PACE, Pace, carried
-from trn_nav.filter.state import ATTITUDE, Constants, Estimate
+from trn_nav.filter.state import ATTITUDE, VELOCITY, Constants, Estimate
 from trn_nav.filter.unaligned import TURN
 from trn_nav.parameters import Parameters
 from trn_nav.records import Update
@@ -44,9 +44,14 @@ def blur(estimate: Estimate) -> tuple[float, float]:
     square = estimate.constants(LATENCY)[0] ** 2 + estimate.covariance[at, at]
     tilt = estimate.covariance[ATTITUDE, ATTITUDE].diagonal()[:2].max()
     of_velocity = (_SHAKING**2 + _GRAVITY**2 * tilt + 0.25 * _JERK**2 * square) * square
-    return 0.25 * of_velocity * square, of_velocity
+    # The position takes up the leading receiver's way, even while the velocity is unknown; not another's.
+    leading = next(name for name in estimate.blocks if name.startswith(LATENCY)) == LATENCY
+    of_way = 0.0 if leading else estimate.covariance[VELOCITY, VELOCITY].trace()
+    return (0.25 * of_velocity + of_way) * square, of_velocity
 
 
 def _considering(estimate: Estimate, considered: bool) -> Estimate:
-    block = Constants(estimate.constants(LATENCY), considered)
-    return replace(estimate, blocks={**estimate.blocks, LATENCY: block})
+    """Every receiver's. Fixes tie them to each other, so one could not move while the others stayed."""
+    names = [name for name in estimate.blocks if name.startswith(LATENCY)]
+    blocks = {name: Constants(estimate.constants(name), considered) for name in names}
+    return replace(estimate, blocks={**estimate.blocks, **blocks})
