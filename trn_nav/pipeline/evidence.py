@@ -12,11 +12,13 @@ from trn_nav.filter.update import OUTSIDE_GATE
 from trn_nav.geometry import Array
 from trn_nav.pipeline.suspects import Suspect
 from trn_nav.records import SECOND, ImuSample, Inflation, NavState, Update
+from trn_nav.sensors.gnss.position import SOURCE as GNSS
 from trn_nav.sensors.imu.freezing import Freezing
 from trn_nav.sensors.imu.grades import errors_of
 from trn_nav.sensors.registry import MODELS
 
 _WINDOW, _FEWEST = 3 * SECOND, 10  # of innovations. The window of a slow sensor is longer.
+_RECEIVERS_WINDOW = 10 * SECOND  # A receiver's errors come in bursts of seconds, which its model allows for.
 _REJECTED, _NIS = 0.3, 3.5  # the share, and the mean per degree of freedom with each held to its gate
 _SIGMAS, _JUMP = 5.0, 0.3  # m
 _UNPLACED = 500.0  # m: so wide a sigma says that the place is unknown, and a first fix may be anywhere
@@ -76,7 +78,8 @@ class Innovations:
             return
         source, window = update.source, self._windows[update.source]
         window.append(update)
-        while len(window) > _FEWEST and update.stamp - window[0].stamp > _WINDOW:
+        span = _RECEIVERS_WINDOW if source.startswith(GNSS) else _WINDOW
+        while len(window) > _FEWEST and update.stamp - window[0].stamp > span:
             window.popleft()
         if len(window) < _FEWEST or update.stamp < self._due.setdefault(source, window[0].stamp + SECOND):
             return
