@@ -43,7 +43,7 @@ _LOST = (
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Receiver:
+class ReceiverNote:
     """What the model remembers."""
 
     stamp: int  # of the last fix that was fused
@@ -66,7 +66,7 @@ def fuse(fix: GnssFix, mount: Pose, config: Parameters, before: Estimate) -> tup
         estimate, records = tied(estimate, site, config), [Origin(stamp, fix.latitude, fix.longitude, height)]
     position, axes = _in_world(fix, site, estimate, mount), site.axes_at(fix.latitude, fix.longitude)
     stated = axes @ filled(fix.covariance, settings.sigma, _LEAST) @ axes.T
-    note = estimate.notes.get(SOURCE) or Receiver(stamp, fix.status, stated, mount, axes, Dispute(stamp))
+    note = estimate.notes.get(SOURCE) or ReceiverNote(stamp, fix.status, stated, mount, axes, Dispute(stamp))
     refused, root = estimate, np.linalg.cholesky(stated)
 
     sizes, kept = note.sizes, 0.0
@@ -107,7 +107,7 @@ def fuse(fix: GnssFix, mount: Pose, config: Parameters, before: Estimate) -> tup
             return refused.noted(SOURCE, note), [record]
     else:
         sizes = sizes.after(stated, record)
-    note = Receiver(stamp, fix.status, stated, mount, axes, dispute.fused(stamp), sizes)
+    note = ReceiverNote(stamp, fix.status, stated, mount, axes, dispute.fused(stamp), sizes)
     return keep_odom_smooth(estimate, after).noted(SOURCE, note), [*records, record]
 
 
@@ -124,7 +124,7 @@ def _sigma(record: Update) -> float:
     return math.sqrt(record.variance.sum())
 
 
-def _missed(note: Receiver, record: Update, miss: Array, stamp: int) -> Receiver:
+def _missed(note: ReceiverNote, record: Update, miss: Array, stamp: int) -> ReceiverNote:
     if not note.dispute.misses:
         note = replace(note, since=stamp)
     abrupt = record.nis > _ABRUPT * record.gate and norm(miss) > _SMALLEST_JUMP
@@ -133,7 +133,7 @@ def _missed(note: Receiver, record: Update, miss: Array, stamp: int) -> Receiver
     return replace(note, dispute=note.dispute.rejected(miss, float(record.variance.sum())))
 
 
-def _blame(note: Receiver, steady: bool, stamp: int, patience: float) -> Blame:
+def _blame(note: ReceiverNote, steady: bool, stamp: int, patience: float) -> Blame:
     """A jump is waited out, for no longer than the fixes before it had agreed. A drift is not."""
     dispute = note.dispute
     if note.jump is None and (blame := dispute.blame(_DRIFT)) is not Blame.OUTLIER:
