@@ -91,14 +91,17 @@ def errors_at(fixes: Array, states: Path, site: Site) -> Errors:
 
 def drive(
     data: Path, case: str, phase: int = 0, overrides: Sequence[str] = (), until: float = np.inf
-) -> tuple[Errors, dict[str, Any]]:
-    """The errors, and the run's summary."""
+) -> tuple[Errors, Errors, dict[str, Any]]:
+    """The filter's errors, the smoother's, and the run's summary."""
     with tempfile.TemporaryDirectory() as folder:
         bag, out = Path(folder, "bag"), Path(folder, "out")
         fixes = write_without(data / "ground" / "rtk_drive", bag, withholding(case, phase), until)
-        summary = replay(bag, out, load_config(None, [f"topics.gnss={TOPIC}", *overrides]))
+        summary = replay(bag, out, load_config(None, [f"topics.gnss={TOPIC}", *overrides]), smooth=True)
         site = Site(*(summary["origin"][name] for name in ("latitude", "longitude", "height")))
-        return errors_at(fixes, out / "states.csv", site), summary
+        filtered, smoothed = (
+            errors_at(fixes, out / name, site) for name in ("states.csv", "states_smoothed.csv")
+        )
+        return filtered, smoothed, summary
 
 
 def main() -> None:
@@ -109,13 +112,16 @@ def main() -> None:
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     options = parser.parse_args()
     for case in options.case or ("thinned", "outages"):
-        found, summary = drive(options.data, case, options.phase, options.set)
-        print(
-            f"{case}: {found.rms:.3f} m RMS at {len(found.seconds)} withheld fixes, "
-            f"{found.within_3_sigma:.1%} within 3 sigma"
-        )
-        if case == "outages":
-            print("  the worst of each, in m:", *(f"{worst:.1f}" for worst in found.worst_of_each_outage()))
+        *both, summary = drive(options.data, case, options.phase, options.set)
+        for name, found in zip(("filter", "smoother"), both, strict=True):
+            print(
+                f"{case}, {name}: {found.rms:.3f} m RMS at {len(found.seconds)} withheld fixes, "
+                f"{found.within_3_sigma:.1%} within 3 sigma"
+            )
+            if case == "outages":
+                print(
+                    "  the worst of each, in m:", *(f"{worst:.2f}" for worst in found.worst_of_each_outage())
+                )
         print("  fixes:", summary["inputs"]["gnss"])
         for line in (*summary["warnings"], *(alarm["evidence"] for alarm in summary["alarms"])):
             print(" ", line)

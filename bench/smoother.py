@@ -117,7 +117,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=50)
     parser.add_argument("--seconds", type=float, default=10.0, help="the most of each seed's flight")
     parser.add_argument("--minutes", type=float, default=60.0, help="of the long bag")
-    parser.add_argument("--scenarios", nargs="+", default=["multirotor", "building"])
+    parser.add_argument("--scenarios", nargs="+", default=["lander_aided", "multirotor", "building"])
     options = parser.parse_args()
     if unknown := set(options.parts) - parts.keys():
         parser.error(f"there is no part {unknown.pop()}")
