@@ -176,12 +176,15 @@ def test_each_pass_of_a_looped_bag_is_smoothed_alone():
 
 @pytest.mark.parametrize(("bearing", "rest"), [(3.0, 8.0), (-1.6, None)])
 def test_with_gnss_it_mends_an_outage_and_the_time_before_the_heading_was_found(bearing, rest):
-    flight = drive(0, road(33.0, bearing, rest), outages=((0.0, 0.7), (15.0, 30.0)))
+    flight = drive(
+        0, road(33.0, bearing, rest, start=(900.0, -400.0, 0.0)), outages=((0.0, 0.7), (15.0, 30.0))
+    )
     result = fly(flight, flight.records(), {"filter.smooth": True}, anchor=False)
     states = [nav_state(estimate, "") for estimate in smoothed(result.of(Segment))]
     errors, sigmas = state_errors(flight, states), np.sqrt([state.covariance.diagonal() for state in states])
     seconds = flight.seconds(np.array([state.stamp for state in states]))
-    coasting, placed = seconds > 15.0, seconds > (0.0 if rest else 1.5)
+    coasting, placed = seconds > 15.0, seconds > (-1.0 if rest else 3.0)
     assert np.abs(errors[coasting, :2]).max() < 0.25 * np.abs(result.errors[coasting, :2]).max()
     assert np.abs(errors[:, 5]).max() < 0.1 and np.abs(errors[placed, :3]).max() < 0.5
     assert (np.abs(errors) < 3.0 * sigmas).mean(axis=0).min() > 0.9
+    assert (np.abs(errors) < 4.0 * sigmas)[~placed, :3].all()

@@ -14,7 +14,7 @@ end. Those wait on disk until the run is over, so memory does not grow with it.
 
 import pickle
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -132,11 +132,16 @@ class Smoother:
 
     def _sweep_back(self) -> list[int]:
         """Where each segment's smoothed states have been stored, the last first."""
-        places, later = [], None
+        places, later, pivot = [], None, None
         for place in reversed(self._places):
             segment: Segment = self._load(place)
             if segment.last or later is None:
-                later = Adjoint.nothing(len(segment.transition))
+                later, pivot = Adjoint.nothing(len(segment.transition)), None
+            # The first fix moves the search's pivot, and the states before it are placed by that fix.
+            for _, notes in reversed(segment.extras):
+                if TURN in notes and pivot is not None:
+                    notes[TURN] = replace(notes[TURN], pivot=pivot)
+                pivot = notes[TURN].pivot if TURN in notes else None
             known = segment.crosses @ later.root.T
             errors = segment.errors + segment.crosses @ later.pull
             covariances = segment.covariances - known @ known.swapaxes(1, 2)
@@ -193,4 +198,9 @@ def _unpacked(
     for name, values in extras[0].items():
         blocks[name], size = Constants(values + error[size : size + len(values)]), size + len(values)
     smoothed = Estimate(*mean, covariance[:size, :size], gyro, variance, body, blocks=blocks, notes=extras[1])
-    return in_true_world(smoothed) if TURN in blocks else smoothed
+    if TURN not in blocks:
+        return smoothed
+    if PACE in smoothed.notes:  # The latency was carried along a velocity that may have pointed anywhere.
+        way = error[size - 1] * np.linalg.norm(velocity)
+        smoothed = smoothed.inflated(slice(0, 2), way**2 * np.eye(2))
+    return in_true_world(smoothed)
