@@ -82,7 +82,7 @@ class Elevation:
         distance = (index[:, 2] - window.sample(window.posts, index)) / length
         noise = np.full(len(points), self._noise)
         slope = _SLOPE_GAIN * noise / (window.stride * self._sides.min())
-        return Contact(distance, normal / length[:, None], noise, slope)
+        return Contact(distance, normal / length[:, None], noise, slope, np.full(len(points), self.spacing))
 
     def heights(self, corner: Array, shape: tuple[int, int], cell: float) -> Array:
         points = np.zeros((shape[0] * shape[1], 3))

@@ -17,7 +17,7 @@ from trn_nav.maps.surface import Surface
 from trn_nav.maps.text_files import LARGEST_FILE, NO_TRIANGLES, Unreadable
 from trn_nav.maps.units import METRES
 from trn_nav.maps.xyz_file import read_xyz
-from trn_nav.parameters import Initial
+from trn_nav.parameters import Initial, Parameters
 
 _SIGHT = 50_000.0  # m: how far from a body a start may be
 _READERS = {".ply": read_ply, ".obj": read_obj, ".stl": read_stl, ".off": read_off, ".pcd": read_pcd}
@@ -25,6 +25,11 @@ _READERS |= dict.fromkeys((".xyz", ".csv", ".txt"), read_xyz)
 _SUFFIXES = (*_READERS, ".las", ".laz")
 _FEWEST_POINTS = 50
 _FURTHEST = 1e12
+
+
+def map_of(config: Parameters) -> Surface:
+    """The map that `map.path` names, in the world that these parameters describe."""
+    return load_map(config.map)
 
 
 def load_map(settings: MapParameters) -> Surface:

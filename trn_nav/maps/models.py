@@ -63,7 +63,9 @@ class MeshModel(_Model):
         past_the_rim = np.linalg.norm(offsets, axis=1) > self.spacing + 3.0 * np.abs(distance)
         distance[past_the_rim] = np.nan
         ones = np.ones(len(points))
-        return Contact(distance, self._normals[facets], self._noise * ones, self._slope * ones)
+        return Contact(
+            distance, self._normals[facets], self._noise * ones, self._slope * ones, self.spacing * ones
+        )
 
     def cast(self, origin: Array, directions: Array) -> tuple[Array, Array]:
         """How far each unit ray goes, and the normal where it lands. One that misses goes to infinity."""
@@ -126,7 +128,8 @@ class CloudModel(_Model):
         past_the_rim = np.linalg.norm(offsets, axis=1) > 2.0 * length + 1.5 * np.abs(distance)
         distance[past_the_rim | (width < 0.1 * length)] = np.nan
         noise = np.maximum(thickness, self._given_noise or self.sigma)
-        return Contact(distance, normals, noise, thickness / np.maximum(width * _NEIGHBOURS**0.5, 1e-9))
+        slope = thickness / np.maximum(width * _NEIGHBOURS**0.5, 1e-9)
+        return Contact(distance, normals, noise, slope, np.full(len(points), self.spacing))
 
     def _planes_at(self, index: Array) -> list[Array]:
         new = np.unique(index[np.isnan(self._planes[index, 0])])

@@ -16,11 +16,12 @@ class Contact(NamedTuple):
     normal: Array  # (n, 3)
     noise: Array  # (n,) the surface's own error there
     slope: Array  # (n,) rad, the normal's
+    spacing: Array  # (n,) between the posts there: a coarse model and a fine one differ
 
 
 class Surface(Protocol):
     bounds: Array  # (2, 3) the least and the greatest corner; an elevation model's heights are infinite
-    spacing: float  # between places whose errors are their own
+    spacing: float  # between places whose errors are their own; the finest, of several models
     sigma: float  # how far such a map is likely to be misplaced as a whole
     ground: bool  # whether it is land, as against a body that is seen from all sides
     in_degrees: bool  # whether its file is, so that `map.origin` places the world on it

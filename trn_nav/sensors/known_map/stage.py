@@ -11,7 +11,7 @@ from trn_nav.errors import InputError
 from trn_nav.filter.update import gate_limit
 from trn_nav.geometry.pose import Pose, lever_jacobian
 from trn_nav.geometry.rotations import Array
-from trn_nav.maps.loading import check_start, load_map
+from trn_nav.maps.loading import check_start, load_map, map_of
 from trn_nav.maps.surface import Surface
 from trn_nav.parameters import Parameters
 from trn_nav.records import SECOND, RegisteredScan
@@ -51,7 +51,7 @@ class MapLocaliser(Stage):
         polish: Polish | None = None,
     ) -> None:
         self._config, self._tally, self._seeds, self._polish = config, tally, seeds, polish
-        self._surface = load_map(config.map)
+        self._surface = map_of(config)
         check_start(self._surface, config.initial)
         if config.map.origin is not None and not self._surface.in_degrees:
             text = "map.origin has no effect: the map is not in degrees, and the world frame is its own."
