@@ -6,6 +6,7 @@ is a state, which the first reading sets and a step sets again, so neither moves
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,17 @@ import numpy as np
 from trn_nav.filter.recovery import Blame, Dispute, Patience, recover
 from trn_nav.filter.state import Constants, Estimate
 from trn_nav.filter.update import Measurement, update
+from trn_nav.filter.world import world_pose
 from trn_nav.geometry import Array, Pose
 from trn_nav.parameters import Parameters, Section, parameter
 from trn_nav.records import Altitude, Update
 from trn_nav.sensors.contract import Input, Model, Sensor, counting
+from trn_nav.sensors.ground.footprints import Footprints, along
+from trn_nav.sensors.ground.mapped import on_map
 from trn_nav.sensors.messages import frame_name, header_stamp
 
 SOURCE, RANGE = "altimeter", "sensor_msgs/msg/Range"
-GROUND = "ground"
+GROUND, _NOTE = "ground", "altimeter dispute"
 ASLANT, STEP = "does not look down", "step in the ground"
 ADVICE = {ASLANT: "The altimeter does not look down. It looks along its frame's x: check mounts.altimeter."}
 
@@ -87,19 +91,39 @@ def ground_seen(record: Altitude, mount: Pose, estimate: Estimate) -> tuple[floa
     return sensor.p[2] - record.range * math.cos(slant), jacobian, slant
 
 
+def footprint(record: Altitude, mount: Pose, config: Parameters, estimate: Estimate) -> Footprints:
+    """Of the ray within the cone that is nearest to straight down."""
+    down = -world_pose(estimate, mount)[0].R[2]
+    across = math.hypot(down[1], down[2])
+    off_axis = min(math.atan2(across, down[0]), record.field_of_view / 2)
+    ray = np.array([[math.cos(off_axis), *(math.sin(off_axis) * down[1:] / max(across, 1e-12))]])
+    variance = record.variance or config.altimeter.sigma**2
+    return along(estimate, mount, np.zeros(1, int), ray, np.array([record.range]), np.array([variance]))
+
+
 def fuse(record: Altitude, mount: Pose, config: Parameters, estimate: Estimate) -> tuple[Estimate, list[Any]]:
     """The event for one reading. Its Update is in metres of height."""
+    estimate, taken, mapped = on_map(SOURCE, partial(footprint, record, mount, config), config, estimate)
+    if taken is not None and taken.all():
+        return estimate, mapped
+    estimate, records = _over_unknown(record, mount, config, estimate)
+    return estimate, [*records, *mapped]
+
+
+def _over_unknown(
+    record: Altitude, mount: Pose, config: Parameters, estimate: Estimate
+) -> tuple[Estimate, list[Any]]:
     height, by_state, slant = ground_seen(record, mount, estimate)
     if slant > _STEEPEST:
         return estimate, [Update.bare(estimate.stamp, SOURCE, ASLANT)]
-    stamp, note = estimate.stamp, estimate.notes.get(SOURCE)
+    stamp, note = estimate.stamp, estimate.notes.get(_NOTE)
     # A tilt error shortens the height by its square, which matters from high up while the tilt is unknown.
     bend = record.range * (estimate.covariance[3, 3] + estimate.covariance[4, 4]) * (slant > 0.0)
     noise = np.array([[(record.variance or config.altimeter.sigma**2) * math.cos(slant) ** 2 + bend**2]])
 
     def on_new_ground(estimate: Estimate, dispute: Dispute) -> Estimate:
         estimate = estimate.with_block(GROUND, Constants(np.array([height])), by_state, noise)
-        return estimate.noted(SOURCE, GroundNote(stamp, dispute))
+        return estimate.noted(_NOTE, GroundNote(stamp, dispute))
 
     if note is None:
         return on_new_ground(estimate, Dispute(stamp)), [Update.bare(estimate.stamp, SOURCE)]
@@ -110,7 +134,7 @@ def fuse(record: Altitude, mount: Pose, config: Parameters, estimate: Estimate) 
     estimate, result = update(estimate, measurement, SOURCE, config.filter.gate)
     dispute = note.dispute.fused(stamp) if result.fused else note.dispute.rejected(miss)
     if result.fused or (blame := dispute.blame(_PATIENCE)) is Blame.OUTLIER:
-        return estimate.noted(SOURCE, GroundNote(stamp, dispute)), [result]
+        return estimate.noted(_NOTE, GroundNote(stamp, dispute)), [result]
     records: list[Any] = [replace(result, reason=STEP)]
     if blame is Blame.FILTER:
         estimate, inflation = recover(estimate, SOURCE, dispute.agreed, shift=miss * _UP, axes=_UP)

@@ -26,6 +26,7 @@ class Errors(NamedTuple):
     by_angles: Array  # (n, 3, 2) the Jacobian of that
     offsets: Array  # (n, 2) of range rate and of range
     select: Array  # (n, 4, size) picks its angles and offsets from the error state; zero if it has no states
+    numbers: Array  # (n,) in the order in which the beams were first seen; -1 if it has no states
 
 
 def beam_sigmas(config: Parameters) -> Array:
@@ -49,13 +50,14 @@ def with_errors(estimate: Estimate, directions: Array, config: Parameters) -> Es
 def errors_of(estimate: Estimate, directions: Array) -> Errors:
     count, known = len(directions), estimate.notes[_KNOWN]
     values, select, stated = np.zeros((count, 4)), np.zeros((count, 4, estimate.size)), directions.copy()
+    numbers = np.full(count, -1)
     for row, cosines in enumerate(directions @ known.T):
         if cosines[k := int(cosines.argmax())] > _SAME:
-            name, stated[row] = f"beam {k}", known[k]
+            name, stated[row], numbers[row] = f"beam {k}", known[k], k
             values[row], select[row] = estimate.constants(name), estimate.select(estimate.span(name))
     across = np.linalg.svd(stated[:, :, None])[0][:, :, 1:]
     turned = directions + (across @ values[:, :2, None])[:, :, 0]
     lengths = np.linalg.norm(turned, axis=1, keepdims=True)
     turned = turned / lengths
     by_angles = (across - turned[:, :, None] * (turned[:, None] @ across)) / lengths[:, :, None]
-    return Errors(turned, by_angles, values[:, 2:], select)
+    return Errors(turned, by_angles, values[:, 2:], select, numbers)

@@ -3,6 +3,7 @@
 The rows of the measurement are the beams' range rates and then their ranges. Each is gated by itself.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,8 +17,10 @@ from trn_nav.geometry import Array, Pose
 from trn_nav.parameters import Parameters
 from trn_nav.records import Beams, Update
 from trn_nav.sensors.beams.calibration import SCALES, beam_sigmas, errors_of, with_errors
+from trn_nav.sensors.beams.ranges import beam_footprints
 from trn_nav.sensors.beams.review import review
 from trn_nav.sensors.doppler.calibration import relinearised
+from trn_nav.sensors.ground.mapped import on_map
 
 SOURCE = "beams"
 MALFORMED, NO_BEAM = "malformed", "no valid beam"
@@ -89,6 +92,21 @@ def fuse(record: Beams, mount: Pose, config: Parameters, estimate: Estimate) -> 
     if not (valid := beams.rate_valid | beams.range_valid).any():
         return estimate, [Update.bare(estimate.stamp, SOURCE, NO_BEAM)]
     estimate = with_errors(estimate, beams.directions[valid], config)
+    mapped: list[Any] = []
+    if beams.range_valid.any():
+        sight = partial(beam_footprints, beams, mount, config)
+        estimate, taken, mapped = on_map(SOURCE, sight, config, estimate)
+        if taken is not None:
+            left = beams.range_valid.copy()
+            left[left] = ~taken
+            beams = replace(beams, range_valid=left)
+    estimate, records = _fuse_rows(beams, mount, config, estimate)
+    return estimate, [*records, *mapped]
+
+
+def _fuse_rows(
+    beams: Beams, mount: Pose, config: Parameters, estimate: Estimate
+) -> tuple[Estimate, list[Any]]:
     whole, usable = measure(beams, mount, config, estimate)
     if not usable.any():
         return estimate, [Update.bare(estimate.stamp, SOURCE, NO_BEAM)]

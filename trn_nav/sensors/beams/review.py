@@ -53,7 +53,7 @@ def review(
     """Take note of which rows passed the gate, and which of them only because the prior was wide."""
     count, standings, inflations = len(kept) // 2, [], []
     fresh = Standing(Dispute(estimate.stamp), np.zeros(count, int))
-    before = estimate.notes.get(source, (fresh, fresh))
+    before = estimate.notes.get(f"{source} standing", (fresh, fresh))
     for standing, part, admit in zip(
         before, (slice(count), slice(count, None)), (_speed, _height), strict=True
     ):
@@ -67,7 +67,7 @@ def review(
             )
             inflations.append(inflation)
         standings.append(fresh if overruled else standing)
-    return estimate.noted(source, tuple(standings)), inflations
+    return estimate.noted(f"{source} standing", tuple(standings)), inflations
 
 
 def _speed(estimate: Estimate, source: str, since: int, miss: Array, H: Array) -> tuple[Estimate, Inflation]:

@@ -1,0 +1,1 @@
+"""The ground under a range, which the beams and the altimeter share."""
