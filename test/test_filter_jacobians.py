@@ -22,7 +22,7 @@ WORLDS = {
     "flat": flat_world(9.81),
     "mars": rotating_planet(PLANETS["mars"], 0.5),
     "small and fast": GravityField(
-        np.array([0.1, 0.2, -1.0]), np.array([30.0, -20, -300]), np.array([0.01, 0.02, 0.03]), 2e5
+        np.array([0.1, 0.2, -1.0]), np.array([30.0, -20, -300]), np.array([0.01, 0.02, 0.03]), 2e5, 9e3
     ),
 }
 

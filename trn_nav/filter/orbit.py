@@ -126,4 +126,4 @@ class OrbitPropagator(Propagator):
     def field(self, estimate: Estimate) -> Array:
         world = self.orbit_of(estimate).world(estimate.constants(CENTRE), estimate.stamp)
         vectors = np.array([world.uniform, world.centre, world.rate])
-        return strapdown.place_field(vectors, world.mu, estimate.origin)
+        return strapdown.place_field(vectors, world.mu, world.oblateness, estimate.origin)

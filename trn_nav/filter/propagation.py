@@ -190,4 +190,4 @@ class Propagator:
     def field(self, estimate: Estimate) -> Array:
         """The world's gravity and rotation, in the node frame."""
         world = estimate.notes.get(FIELD, self.model.world)
-        return strapdown.place_field(world.vectors, world.mu, estimate.origin)
+        return strapdown.place_field(world.vectors, world.mu, world.oblateness, estimate.origin)

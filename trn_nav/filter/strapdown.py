@@ -1,7 +1,7 @@
 """Compiled strapdown integration, with the transition matrix of its errors.
 
 `motion` is a 5x3 array: the three rows of R_node_imu, position, velocity. `field` is the World in the node
-frame as a 4x3 array: uniform field, centre, rate, and (mu, the node's heading, 0).
+frame as a 4x3 array: uniform field, centre, rate, and (mu, the node's heading, oblateness).
 Readings are linear between samples, or level if they are averages, and held beyond both ends.
 """
 
@@ -50,13 +50,26 @@ def _uniform(field: Array) -> bool:
 
 
 @kernel
-def _field_acceleration(field: Array, position: Array, velocity: Array) -> Array:
+def _bulge(field: Array, radius: Array) -> tuple[float, Array, Array, float]:
+    """For J2: its strength over the distance, the unit radius, the pole, and the sine of the latitude."""
+    square, pole = radius @ radius, field[2] / math.sqrt(field[2] @ field[2])
+    out = radius / math.sqrt(square)
+    return 1.5 * field[3, 0] * field[3, 2] / square**2.5, out, pole, out @ pole
+
+
+@kernel
+def field_acceleration(field: Array, position: Array, velocity: Array) -> Array:
     """Gravity, with the centrifugal and Coriolis terms of a turning frame."""
     if _uniform(field):
         return field[0]
     spin, radius = skew(field[2]), position - field[1]
     pull = field[3, 0] / (radius @ radius) ** 1.5 if field[3, 0] > 0.0 else 0.0
-    return field[0] - pull * radius - spin @ (spin @ radius + 2.0 * velocity)
+    result = field[0] - pull * radius - spin @ (spin @ radius + 2.0 * velocity)
+    if field[3, 2]:
+        strength, _, pole, sine = _bulge(field, radius)
+        for i in range(3):
+            result[i] += strength * ((5.0 * sine**2 - 1.0) * radius[i] - 2.0 * (radius @ pole) * pole[i])
+    return result
 
 
 @kernel
@@ -73,8 +86,8 @@ def _turn(first: Array, last: Array, dt: float) -> Array:
 def _step(motion: Array, first: Array, last: Array, dt: float, field: Array) -> Array:
     R, p, v = motion[:3], motion[3], motion[4]
     R_next = exp(-dt * field[2]) @ R @ exp(_turn(first, last, dt))
-    a = R @ first[3:] + _field_acceleration(field, p, v)
-    a_next = R_next @ last[3:] + _field_acceleration(field, p + dt * v, v + dt * a)
+    a = R @ first[3:] + field_acceleration(field, p, v)
+    a_next = R_next @ last[3:] + field_acceleration(field, p + dt * v, v + dt * a)
     result = np.zeros((5, 3))
     _copy_into(result, 0, 0, R_next, 1.0)
     for n in range(3):
@@ -85,7 +98,7 @@ def _step(motion: Array, first: Array, last: Array, dt: float, field: Array) -> 
 
 @kernel
 def _field_jacobian(field: Array, position: Array, velocity: Array) -> Array:
-    """How _field_acceleration depends on the error state; the node's origin places it in the field."""
+    """How field_acceleration depends on the error state; the node's origin places it in the field."""
     jacobian = np.zeros((3, 18))
     if _uniform(field):
         jacobian[0, 17], jacobian[1, 17] = field[0, 1], -field[0, 0]
@@ -99,13 +112,23 @@ def _field_jacobian(field: Array, position: Array, velocity: Array) -> Array:
                 gradient[i, j] += (
                     field[3, 0] / square**1.5 * (3.0 * radius[i] * radius[j] / square - (i == j))
                 )
+    if field[3, 2]:
+        strength, out, pole, sine = _bulge(field, radius)
+        for i in range(3):
+            for j in range(3):
+                gradient[i, j] += strength * (
+                    (5.0 * sine**2 - 1.0) * (i == j)
+                    + (5.0 - 35.0 * sine**2) * out[i] * out[j]
+                    + 10.0 * sine * (out[i] * pole[j] + pole[i] * out[j])
+                    - 2.0 * pole[i] * pole[j]
+                )
     _copy_into(jacobian, 0, 0, gradient, 1.0)
     _copy_into(jacobian, 0, 6, spin, -2.0)
     _copy_into(jacobian, 0, 15, gradient @ exp(np.array([0.0, 0.0, -field[3, 1]])), 1.0)
     by_heading = (
         gradient @ (up @ position)
         - 2.0 * (spin @ (up @ velocity))
-        - up @ _field_acceleration(field, position, velocity)
+        - up @ field_acceleration(field, position, velocity)
     )
     for n in range(3):
         jacobian[n, 17] = by_heading[n]
@@ -197,7 +220,7 @@ def trace(
 
 
 @kernel
-def place_field(world: Array, mu: float, origin: Array) -> Array:
+def place_field(world: Array, mu: float, oblateness: float, origin: Array) -> Array:
     """The `field` array, from a World's three vectors and the node frame's origin."""
     field = np.zeros((4, 3))
     cosine, sine = math.cos(origin[2]), math.sin(origin[2])
@@ -206,5 +229,5 @@ def place_field(world: Array, mu: float, origin: Array) -> Array:
         field[row, 0] = cosine * x + sine * y
         field[row, 1] = cosine * y - sine * x
         field[row, 2] = world[row, 2]
-    field[3, 0], field[3, 1] = mu, origin[2]
+    field[3, 0], field[3, 1], field[3, 2] = mu, origin[2], oblateness
     return field

@@ -1,7 +1,7 @@
 """A GNSS receiver, and the Earth on which it gives its fixes."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,28 +23,17 @@ class Earth(Planet):
     """WGS 84, with the pull of its bulge. The world is east, north and up at a place on it."""
 
     mu: float = 3.986004418e14
-    radius: float = 0.0  # The place is reached from the centre by `_place`.
+    radius: float = _EQUATOR
     rate: float = 7.292115e-5
     latitude: float = 47.4
     longitude: float = 8.5
     height: float = 450.0
-
-    def gravitation(self, positions: Array) -> Array:
-        distance = np.linalg.norm(positions, axis=1, keepdims=True)
-        bulge = (
-            1.5
-            * _J2
-            * (_EQUATOR / distance) ** 2
-            * ([1.0, 1.0, 3.0] - 5.0 * (positions[:, 2:] / distance) ** 2)
-        )
-        return super().gravitation(positions) * (1.0 + bulge)
-
-    def inertial(self, motion: Motion, times: Array) -> Motion:
-        return super().inertial(replace(motion, position=motion.position + self._place()), times)
+    flattening: float = 1.0 - _POLE / _EQUATOR
+    zonals: tuple[float, ...] = (_J2,)
 
     def geodetic(self, positions: Array) -> Array:
         """(n, 3) latitude, longitude and height, by Bowring's formula."""
-        x, y, z = _axes(self.latitude, self.longitude).apply(positions + self._place()).T
+        x, y, z = _axes(self.latitude, self.longitude).apply(positions + self.centre_to_origin).T
         out = np.hypot(x, y)
         reduced = np.arctan2(z * _EQUATOR, out * _POLE)
         rise = z + _SQUARED / (1.0 - _SQUARED) * _POLE * np.sin(reduced) ** 3
@@ -56,12 +45,6 @@ class Earth(Planet):
         """Vectors of the world, along east, north and up at these positions."""
         there = _axes(*self.geodetic(positions).T[:2])
         return (there.inv() * _axes(self.latitude, self.longitude)).apply(vectors)
-
-    def _place(self) -> Array:
-        """From the centre, in the world's axes."""
-        sine, cosine = np.sin(np.radians(self.latitude)), np.cos(np.radians(self.latitude))
-        normal = _EQUATOR / np.sqrt(1.0 - _SQUARED * sine**2)
-        return np.array([0.0, -normal * _SQUARED * sine * cosine, _EQUATOR**2 / normal + self.height])
 
 
 def _axes(latitude: Any, longitude: Any) -> Rotation:

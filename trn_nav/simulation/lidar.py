@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Literal
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -13,6 +14,7 @@ from trn_nav.simulation.sensor import Ride
 from trn_nav.simulation.world import Echoes, Scenery
 
 SPECKLE = 0.08  # the noise in intensity, as a share of it
+OWN_VEHICLE = 23.0  # m: the echo that the rocket's head most often reported once the ground was out of reach
 
 
 def spinning(beams: int = 32, firings: int = 900, elevations: tuple[float, float] = (-22.5, 22.5)) -> Array:
@@ -113,7 +115,14 @@ def cone(beams: int = 3, off_axis: float = 22.5) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class BeamLidar:
-    """A Doppler lidar with a few fixed beams."""
+    """A Doppler lidar with a few fixed beams. `beyond` says what it reports past its limits:
+
+    - invalid: it marks the reading so.
+    - zero: it reads zero, and calls that valid.
+    - saturate: a range rate stays at the limit. A beam that is too long is marked invalid.
+    - garbage: as the head did that flew on New Shepard. A range rate is zero or lies near either limit, and
+      a range is zero, an echo of the vehicle, or anything. All are called valid.
+    """
 
     mount: Pose
     directions: Array  # (beams, 3) unit rays
@@ -122,6 +131,9 @@ class BeamLidar:
     rate: float = 10.0  # Hz
     frame: str = "beams"
     topic: str = "/beams"
+    max_range: float = np.inf  # m
+    max_speed: float = np.inf  # m/s, along a beam
+    beyond: Literal["invalid", "zero", "saturate", "garbage"] = "invalid"
 
     def records(self, ride: Ride, rng: np.random.Generator) -> Iterator[tuple[int, Beams]]:
         """A beam that meets nothing is marked invalid, and reads zero."""
@@ -131,8 +143,32 @@ class BeamLidar:
         noise = rng.normal(size=(*valid.shape, 2))
         ranges = np.where(valid, echoes.ranges + self.range_noise * noise[..., 0], 0.0)
         rates = np.where(valid, echoes.range_rates + self.doppler_noise * noise[..., 1], 0.0)
+        far = valid & (echoes.ranges > self.max_range)
+        fast = valid & (np.abs(echoes.range_rates) > self.max_speed)
+        ranged = rated = valid
+        if self.beyond == "garbage":
+            ranges, rates = self._garbled(ranges, rates, far, fast, rng.spawn(1)[0])
+        else:
+            held = self.beyond == "saturate"
+            rates = np.where(fast, rates.clip(-self.max_speed, self.max_speed) * held, rates)
+            ranges, rates = np.where(far, 0.0, ranges), np.where(far, 0.0, rates)
+            if self.beyond != "zero":
+                ranged, rated = valid & ~far, valid & ~far & (held | ~fast)
         for k, stamp in enumerate(stamps.tolist()):
-            yield stamp, Beams(stamp, self.frame, self.directions, ranges[k], rates[k], valid[k], valid[k])
+            yield stamp, Beams(stamp, self.frame, self.directions, ranges[k], rates[k], ranged[k], rated[k])
+
+    def _garbled(
+        self, ranges: Array, rates: Array, far: Array, fast: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        kind, size, side, shortfall = np.moveaxis(rng.random((*ranges.shape, 4)), -1, 0)
+        if far.any():
+            false = np.select(
+                [kind < 0.25, kind < 0.7], [0.0, OWN_VEHICLE + size], 1.5 * self.max_range * size
+            )
+            ranges = np.where(far, false, ranges)
+        edge = self.max_speed if np.isfinite(self.max_speed) else 0.0
+        false = np.select([side < 0.3, side < 0.65], [0.0, edge], -edge) * (1.0 - 0.1 * shortfall**2)
+        return ranges, np.where(far | fast, false, rates)
 
     def _echoes(self, ride: Ride, stamps: Array, rng: np.random.Generator) -> Echoes:
         """What would be read with the flaws and no noise."""
