@@ -51,6 +51,11 @@ def load_map(settings: MapParameters) -> Surface:
     return CloudModel(vertices, settings.noise)
 
 
+def has_elevation(config: Parameters) -> bool:
+    """Whether there is a map, and it is no mesh or cloud."""
+    return bool(config.map.path) and Path(np.atleast_1d(config.map.path)[0]).suffix.lower() not in _SUFFIXES
+
+
 def check_start(surface: Surface, initial: Initial) -> None:
     """A start must be over land, to within three sigma, or in sight of a body."""
     position, (low, high) = np.array(initial.position), surface.bounds

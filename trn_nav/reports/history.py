@@ -18,6 +18,7 @@ TIME = 0
 POSITION, QUATERNION, VELOCITY = slice(1, 4), slice(4, 8), slice(8, 11)
 GYRO_BIAS, ACCEL_BIAS = slice(11, 14), slice(14, 17)
 POSITION_SIGMA, VELOCITY_SIGMA, ATTITUDE_SIGMA = slice(17, 20), slice(20, 23), slice(23, 26)
+XY_COVARIANCE = 26  # of the position. It is not in the files.
 STATE_COLUMNS = (
     "t,px,py,pz,qx,qy,qz,qw,vx,vy,vz,bgx,bgy,bgz,bax,bay,baz,"
     "sigma_px,sigma_py,sigma_pz,sigma_vx,sigma_vy,sigma_vz,sigma_rx,sigma_ry,sigma_rz"
@@ -31,7 +32,7 @@ DOF, NIS, GATE, FUSED = range(1, 5)
 def state_row(state: NavState) -> Array:
     sigmas = np.sqrt(np.maximum(state.covariance.diagonal()[_SIGMA_ORDER], 0.0))
     motion = (state.pose.to_vector(), state.velocity, state.gyro_bias, state.accel_bias)
-    return np.concatenate(((state.stamp / SECOND,), *motion, sigmas))
+    return np.concatenate(((state.stamp / SECOND,), *motion, sigmas, state.covariance[0, 1:2]))
 
 
 class RecordedRun(NamedTuple):
@@ -100,7 +101,7 @@ class Spool:
         self._add(f"inflations{number}", np.array(row, float))
 
     def history(self) -> RunHistory:
-        states, at = self._read("states").reshape(-1, ATTITUDE_SIGMA.stop), np.array(self._starts)[1:]
+        states, at = self._read("states").reshape(-1, XY_COVARIANCE + 1), np.array(self._starts)[1:]
         parts = np.split(states, at[:, 0])
         keyframes = np.split(self._read("keyframes").reshape(-1, POSITION.stop), at[:, 1])
         truths = _truth_by_run(self._read("truth").reshape(-1, VELOCITY.stop), self._shifts)

@@ -43,7 +43,7 @@ def _backdrop(title: str, axes: list[int], paths: Array, points: Array) -> Chart
     )
     if len(points):
         image = _raster(points[:, axes], points[:, 2], x, y, chart.width, chart.height)
-        chart.backdrop(_png_uri(image if 2 in axes else _fill_gaps(image)))
+        chart.backdrop(png_uri(image if 2 in axes else _fill_gaps(image), _LOW_TO_HIGH))
     return chart
 
 
@@ -88,10 +88,10 @@ def _fill_gaps(image: Array) -> Array:
     return np.where(among, sum(corners(sums)) // np.maximum(sum(around), 1), image).astype(np.uint8)
 
 
-def _png_uri(image: Array) -> str:
-    """A palette PNG in which 0 is transparent."""
-    stops = np.linspace(0, 255, len(_LOW_TO_HIGH))
-    palette = np.column_stack([np.interp(np.arange(256), stops, channel) for channel in _LOW_TO_HIGH.T])
+def png_uri(image: Array, colours: Array) -> str:
+    """A palette PNG that runs through these colours, and in which 0 is transparent."""
+    stops = np.linspace(0, 255, len(colours))
+    palette = np.column_stack([np.interp(np.arange(256), stops, channel) for channel in colours.T])
     chunks = (
         b"IHDR" + struct.pack(">IIBBBBB", image.shape[1], image.shape[0], 8, 3, 0, 0, 0),
         b"PLTE" + palette.astype(np.uint8).tobytes(),

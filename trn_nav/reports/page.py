@@ -1,6 +1,7 @@
 """A run's report.html."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,6 +33,7 @@ class Scene:
     points: Array
     comparison: Comparison | None
     correction: Correction | None
+    terrain: Sequence[str] = ()  # the charts of a flight over an elevation model
 
 
 def render_page(
@@ -44,6 +46,7 @@ def render_page(
     plots = Plots(history)
     body = [
         _headline(summary),
+        _terrain(scene) if scene.terrain else "",
         _path(history, scene, model_remark(summary["parameters"]), smoothed),
         section("Origin", f"The world is east, north and up from {origin_words(summary['origin'])}.", "")
         if summary["origin"]
@@ -91,6 +94,13 @@ def _headline(summary: Summary) -> str:
     if pace:
         shown["per scan"] = f"{figure(pace)} ms"
     return tiles(shown)
+
+
+def _terrain(scene: Scene) -> str:
+    note = "The known map is lit from the north-west. The ellipses are evenly spaced in time."
+    key = {"truth": "truth"} if scene.comparison else {}
+    key |= {"estimate": "estimate", "ellipse": "3 sigma", "start": "start"}
+    return section("Over the terrain", note, grid(scene.terrain, "two"), key)
 
 
 def _path(history: RunHistory, scene: Scene, remark: str, smoothed: Smoothed | None) -> str:

@@ -46,6 +46,7 @@ from trn_nav.reports.scoring import compare_runs
 from trn_nav.reports.smoothed import SMOOTHED_FILES, Smoothed, write_smoothed
 from trn_nav.reports.state_files import StateFiles
 from trn_nav.reports.summary import summarise
+from trn_nav.reports.terrain_view import terrain_views
 from trn_nav.reports.wording import input_lines, is_level
 from trn_nav.tally import Tally
 
@@ -144,7 +145,8 @@ class Recorder:
             if graph is not None and len(graph.graph.chain):
                 write_graph_files(graph, draft, self.copy_last_run("last_run"))
             self._states.finish()
-            scene = Scene(self._map.points(), of_last, read_correction(draft, graph))
+            terrain = terrain_views(self._config, history.runs[-1], of_last)
+            scene = Scene(self._map.points(), of_last, read_correction(draft, graph), terrain)
             write_ply(draft / "map.ply", scene.points)
             if self._bag:
                 self._bag.finish(scene.correction, graph)

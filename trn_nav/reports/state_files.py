@@ -13,7 +13,7 @@ from trn_nav.geometry.geodesy import Site
 from trn_nav.geometry.rotations import Array
 from trn_nav.outputs.globe import site_of
 from trn_nav.records import NavState, Origin
-from trn_nav.reports.history import POSITION, STATE_COLUMNS, TUM_POSE, state_row, tum_time
+from trn_nav.reports.history import POSITION, STATE_COLUMNS, TUM_POSE, XY_COVARIANCE, state_row, tum_time
 
 GEODETIC_COLUMNS = "latitude,longitude,height"
 _REST = ",".join(["%.6f"] * 3 + ["%.6g"] * 15)
@@ -49,7 +49,7 @@ class StateFiles(ExitStack):
         values = tuple(row.tolist())
         line = f"{tum_time(state.stamp)} {TUM_POSE % values[1:8]}"
         self._tum.write(line + "\n")
-        self._csv.write(f"{line.replace(' ', ',')},{_REST % values[8:]}\n")
+        self._csv.write(f"{line.replace(' ', ',')},{_REST % values[8:XY_COVARIANCE]}\n")
         self._stamps.append(state.stamp)
         return row
 

@@ -13,6 +13,7 @@ from trn_nav.reports.history import RunHistory
 from trn_nav.tally import Tally
 
 FORMAT_VERSION = 1
+_JUMP = 1.0  # m
 
 
 def summarise(
@@ -20,7 +21,6 @@ def summarise(
 ) -> dict[str, Any]:
     """`findings` are the fields `origin`, `errors`, `blind_directions` and `pose_graph`."""
     states = history.states
-    steps = (np.diff(run.states[:, col.POSITION], axis=0) for run in history.runs)
     return {
         "format_version": FORMAT_VERSION,
         "trn_nav_version": __version__,
@@ -30,7 +30,7 @@ def summarise(
             "keyframes": sum(len(run.keyframes) for run in history.runs),
             "restarts": len(history.runs) - 1,
             "duration": float(states[-1, col.TIME] - states[0, col.TIME]),
-            "length": sum(float(np.linalg.norm(step, axis=1).sum()) for step in steps),
+            "length": sum(_length(run.states) for run in history.runs),
             "longest_coast": _longest_coast(history),
             "final_position_sigma": _known(states[-1, col.POSITION_SIGMA]),
             "final_velocity_sigma": _known(states[-1, col.VELOCITY_SIGMA]),
@@ -48,6 +48,14 @@ def summarise(
         **findings,
         "parameters": flatten(config),
     }
+
+
+def _length(states: Array) -> float:
+    """A jump of the estimate, as at a map lock, is no travel."""
+    steps = np.linalg.norm(np.diff(states[:, col.POSITION], axis=0), axis=1)
+    speeds = np.linalg.norm(states[:, col.VELOCITY], axis=1)
+    flown = np.maximum(speeds[1:], speeds[:-1]) * np.diff(states[:, col.TIME])
+    return float(np.where(steps > flown + _JUMP, flown, steps).sum())
 
 
 def _known(sigmas: Array) -> list[float] | None:

@@ -1,6 +1,5 @@
 """Where the beams' ranges end, given the errors of the head."""
 
-
 from trn_nav.filter.state import Estimate
 from trn_nav.filter.world import world_pose
 from trn_nav.geometry import Pose
