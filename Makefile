@@ -55,7 +55,7 @@ $(VENV)/.packages: setup.py requirements.txt requirements-dev.txt | system
 	@echo "Installing Python packages and ROS 2 into $(VENV)"
 	@test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	@$(BIN)/python $(PIP) --no-compile --requirement requirements-dev.txt --editable . $(QUIETLY)
-	@$(BIN)/python -m compileall -qq -j 0 "$(SITE)" > /dev/null 2>&1 || true
+	@$(BIN)/python -m compileall -qq -j 0 -x '/(tests|mypy/typeshed)/' "$(SITE)" > /dev/null 2>&1 || true
 	@touch $@
 
 # The wheels put $(VENV)/lib on the library path, so links there make the messages work with nothing sourced.

@@ -1,5 +1,6 @@
 """Run one node: `ros2 run trn_nav node NAME`, or `python -m trn_nav.nodes NAME`."""
 
+import gc
 import os
 import signal
 import sys
@@ -11,6 +12,7 @@ from trn_nav.nodes.processes import freeze_heap, set_priority, stop_with_parent
 def main() -> int:
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # A node that is stopped as it loads prints no traceback.
     stop_with_parent()
+    gc.disable()  # Loading makes objects by the million, and few are garbage.
     # BLAS threads would only take cores from the other nodes. NumPy reads this on import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     name = sys.argv[1] if len(sys.argv) > 1 else ""
@@ -32,6 +34,8 @@ def _run(name: str) -> None:
     from trn_nav.nodes.stage_node import StageNode
     from trn_nav.pipeline.stages import STAGES
 
+    gc.freeze()
+    gc.enable()
     specs = {spec.name: spec for spec in STAGES}
     if name not in (*specs, PLAYER, SIMULATOR):
         raise InputError(f"Name the node to run: one of {', '.join((*specs, PLAYER, SIMULATOR))}.")
