@@ -113,10 +113,11 @@ NEEDS = (
     ),
     Need(
         ("map.*",),
-        _registers,
-        "a map gives no fix without registered scans",
+        lambda c, inputs: _registers(c, inputs) or "beams" in inputs or "altimeter" in inputs,
+        "a map gives no fix without registered scans, beams or an altimeter",
         "Set registration.enabled=true",
     ),
+    Need(("map.rate",), _registers, "no scans are fitted to the map", "Give it clouds, with registration on"),
     Need(
         ("topics.points", "clock.*"),
         lambda c, inputs: (

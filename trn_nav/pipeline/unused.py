@@ -96,6 +96,7 @@ def _feeds(key: str) -> list[str]:
         users = [sensor for sensor in SENSORS if name in (*sensor.extrinsics, *_carriers(sensor))]
         return list(dict.fromkeys(each.name for sensor in users for each in sensor.inputs))
     owners = [sensor for sensor in SENSORS if group in sensor.parameters and not _among(key, OF_NO_SENSOR)]
+    owners += [sensor for sensor in SENSORS if group in sensor.reads and sensor.number == 1]
     names = [name for sensor in owners for name in (*(i.name for i in sensor.inputs), *_carriers(sensor))]
     return [name for name in dict.fromkeys(names) if name in INPUTS]
 

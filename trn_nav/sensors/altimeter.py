@@ -20,7 +20,7 @@ from trn_nav.parameters import Parameters, Section, parameter
 from trn_nav.records import Altitude, Update
 from trn_nav.sensors.contract import Input, Model, Sensor, counting
 from trn_nav.sensors.ground.footprints import Footprints, along
-from trn_nav.sensors.ground.mapped import on_map
+from trn_nav.sensors.ground.mapped import MapOnDemand, on_map
 from trn_nav.sensors.messages import frame_name, header_stamp
 
 SOURCE, RANGE = "altimeter", "sensor_msgs/msg/Range"
@@ -105,7 +105,7 @@ def fuse(record: Altitude, mount: Pose, config: Parameters, estimate: Estimate) 
     """The event for one reading. Its Update is in metres of height."""
     estimate, taken, mapped = on_map(SOURCE, partial(footprint, record, mount, config), config, estimate)
     if taken is not None and taken.all():
-        return estimate, mapped
+        return estimate, [Update.bare(estimate.stamp, SOURCE), *mapped]
     estimate, records = _over_unknown(record, mount, config, estimate)
     return estimate, [*records, *mapped]
 
@@ -154,6 +154,7 @@ SENSOR = Sensor(
             "altimeter", _TOPIC, (RANGE,), Altitude, counting(SOURCE, decode), sound=_sound, encode=_encode
         ),
     ),
-    models=(Model(SOURCE, Altitude, "altimeter", fuse, ADVICE),),
+    models=(Model(SOURCE, Altitude, "altimeter", fuse, ADVICE, load=MapOnDemand),),
+    reads=("map",),
     states=(GROUND,),
 )

@@ -8,6 +8,7 @@ from trn_nav.parameters import Section, parameter
 from trn_nav.records import Beams
 from trn_nav.sensors.beams import model
 from trn_nav.sensors.contract import Input, Model, Sensor, counting
+from trn_nav.sensors.ground.mapped import MapOnDemand
 from trn_nav.sensors.messages import frame_name, header_stamp
 
 BEAMS = "trn_nav/msg/Beams"
@@ -68,6 +69,7 @@ SENSOR = Sensor(
             encode=_encode,
         ),
     ),
-    models=(Model(model.SOURCE, Beams, "beams", model.fuse),),
+    models=(Model(model.SOURCE, Beams, "beams", model.fuse, load=MapOnDemand),),
+    reads=("map",),
     states=("beam ",),
 )

@@ -100,6 +100,8 @@ def fuse(record: Beams, mount: Pose, config: Parameters, estimate: Estimate) -> 
             left = beams.range_valid.copy()
             left[left] = ~taken
             beams = replace(beams, range_valid=left)
+            if not (left | beams.rate_valid).any():
+                return estimate, [Update.bare(estimate.stamp, SOURCE), *mapped]
     estimate, records = _fuse_rows(beams, mount, config, estimate)
     return estimate, [*records, *mapped]
 

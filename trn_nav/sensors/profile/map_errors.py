@@ -1,0 +1,94 @@
+"""The errors of a map that move footprints in it, as filter states that all sensors share.
+
+The whole map has the shift that the lidar's fixes know. A coarse model beside a fine one has a further shift
+of its own. The warp is a displacement that changes over many posts.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from trn_nav.filter.state import Constants, Estimate
+from trn_nav.filter.world import world_pose
+from trn_nav.geometry import Array
+from trn_nav.maps.surface import Surface
+from trn_nav.sensors.ground.footprints import Footprints
+from trn_nav.sensors.known_map.map_fix import SHIFT, with_map_errors
+
+COARSE_SHIFT, WARP = "map coarse shift", "map warp"
+WARP_LENGTH = 100.0  # posts
+_MISPLACEMENT = 0.25  # of the spacing
+_WARP = 0.6  # of the misplacement
+_COARSER = 1.5  # times the finest spacing: another model
+_SHARPEST = 0.003  # of a range: no footprint is placed better than this, however fine the map
+_SIGNIFICANT = 3.0  # sigmas of a slope's noise
+
+
+class KnownMap(NamedTuple):
+    """A map, and how far it may be misplaced as a whole."""
+
+    surface: Surface
+    sigma: float
+
+    def spacings(self, points: Array) -> Array:
+        """Of the posts at these points. NaN off the map."""
+        contact = self.surface.touch(points)
+        return np.where(np.isfinite(contact.distance), contact.spacing, np.nan)
+
+    def warp(self, spacings: Array) -> Array:
+        """The warp's sigma on each axis."""
+        return _WARP * (np.minimum(self.sigma, _MISPLACEMENT * spacings) + self.coarse_shift(spacings))
+
+    def coarse_shift(self, spacings: Array) -> Array:
+        finest = self.surface.spacing
+        return _MISPLACEMENT * (spacings - finest) * (spacings > _COARSER * finest)
+
+
+def resolution(spacings: Array, ranges: Array) -> Array:
+    """The size of the smallest relief that footprints can tell apart."""
+    return np.maximum(spacings, _SHARPEST * ranges)
+
+
+def with_errors(estimate: Estimate, known_map: KnownMap) -> Estimate:
+    """Add the states, unless they are there."""
+    if SHIFT not in estimate.blocks:
+        estimate = with_map_errors(estimate, known_map.sigma, 1.0)
+    return estimate.with_constants(WARP, np.ones(3)).with_constants(COARSE_SHIFT, np.ones(3))
+
+
+def faded(estimate: Estimate, name: str, kept: Array) -> Estimate:
+    """Unit errors, once their correlations with what they were have fallen to `kept`."""
+    jacobian = kept[:, None] * estimate.select(estimate.span(name))
+    return estimate.with_block(
+        name, Constants(kept * estimate.constants(name)), jacobian, np.diag(1.0 - kept**2)
+    )
+
+
+def with_warp_here(estimate: Estimate, spacing: float) -> Estimate:
+    """Let the warp fade by the way that the body has come, once that is a post or more."""
+    place, last = world_pose(estimate, estimate.body)[0].p, estimate.notes.get(WARP)
+    if last is not None:
+        if (way := math.dist(place[:2], last[:2]) / spacing) < 1.0:
+            return estimate
+        estimate = faded(estimate, WARP, np.full(3, math.exp(-way / WARP_LENGTH)))
+    return estimate.noted(WARP, place)
+
+
+def in_map(feet: Footprints, known_map: KnownMap, estimate: Estimate) -> tuple[Footprints, Array]:
+    """Footprints as the map would have them, and the spacing of its posts at each: NaN off the map."""
+    points, jacobian = feet.points + estimate.constants(SHIFT), feet.jacobian.copy()
+    jacobian[:, :, estimate.span(SHIFT)] += np.eye(3)
+    spacings = known_map.spacings(points)
+    posts = np.where(np.isfinite(spacings), spacings, known_map.surface.spacing)
+    for name, sigmas in ((WARP, known_map.warp(posts)), (COARSE_SHIFT, known_map.coarse_shift(posts))):
+        points = points + sigmas[:, None] * estimate.constants(name)
+        jacobian[:, :, estimate.span(name)] += sigmas[:, None, None] * np.eye(3)
+    return feet._replace(points=points, jacobian=jacobian), spacings
+
+
+def significant(normals: Array, noise: Array) -> Array:
+    """Normals less the slope that the map's noise alone could give, which says nothing of the place."""
+    slopes = np.sum(normals[..., :2] ** 2, axis=-1)
+    share = np.sqrt(np.maximum(1.0 - (_SIGNIFICANT * noise) ** 2 / np.maximum(slopes, 1e-30), 0.0))
+    return normals * np.stack((share, share, np.ones_like(share)), axis=-1)
