@@ -40,6 +40,7 @@ def config_from_flat(values: Mapping[str, Any]) -> Config:
     except ValidationError as error:
         fault = error.errors(include_input=False)[0]
         key = ".".join(part for part in fault["loc"] if isinstance(part, str))
+        key = next((known for known in values if is_path(known) and key.startswith(f"{known}.")), key)
         cause = str(fault["ctx"]["error"]) if fault["type"] == "value_error" else ""
         if key not in values:
             raise InputError(f"Bad parameters in {key or 'the config'}: {cause or fault['msg']}.") from None
@@ -64,7 +65,8 @@ def flatten(config: Config) -> dict[str, Any]:
 
 def named_files(config: Config) -> list[str]:
     """The files that the parameters name, such as a map."""
-    return [value for key, value in flatten(config).items() if value and is_path(key)]
+    named = [value for key, value in flatten(config).items() if value and is_path(key)]
+    return [path for value in named for path in (value if isinstance(value, list) else [value])]
 
 
 def _read(path: Path, is_base: bool = False) -> dict[str, Any]:
@@ -73,6 +75,8 @@ def _read(path: Path, is_base: bool = False) -> dict[str, Any]:
     for key, value in values.items():
         if value and isinstance(value, str) and is_path(key):
             values[key] = str(folder / expanduser(value))
+        elif isinstance(value, list) and is_path(key):
+            values[key] = [str(folder / expanduser(v)) if v and isinstance(v, str) else v for v in value]
     base = values.pop("config", None)
     if not base:
         return values
@@ -97,7 +101,8 @@ def _parse_override(text: str) -> tuple[str, Any]:
         raise InputError(f"--set needs KEY=VALUE, such as world.gravity=1.62, but got '{text}'.")
     _check_key(key)
     kind = value_schema(key).get("type")
-    if kind == "string" and value not in ("", "null"):
+    several = is_path(key) and value.startswith("[") and value.endswith("]")
+    if kind == "string" and not several and value not in ("", "null"):
         return key, value.strip("'\"")
     if kind == "array" and "," in value:
         value = f"[{value.strip('[]()')}]"

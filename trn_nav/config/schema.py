@@ -100,6 +100,8 @@ def allowed(key: str) -> str:
     schema = value_schema(key)
     if choices := schema.get("enum", [schema["const"]] if "const" in schema else []):
         return " or ".join(choices)
+    if key == "map.path":
+        return "a name, or a list of names"
     if schema["type"] == "array":
         return f"a list of {schema['minItems']} numbers"
     kinds = {"boolean": "true or false", "string": "a name", "integer": "a whole number"}

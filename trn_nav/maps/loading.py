@@ -14,12 +14,13 @@ from trn_nav.maps.parameters import MapParameters
 from trn_nav.maps.pcd_file import read_pcd
 from trn_nav.maps.ply_file import read_ply
 from trn_nav.maps.surface import Surface
-from trn_nav.maps.text_files import LARGEST_FILE, NO_TRIANGLES, Unreadable
+from trn_nav.maps.text_files import LARGEST_FILE, NO_TRIANGLES, Unreadable, is_esri_grid
 from trn_nav.maps.units import METRES
 from trn_nav.maps.xyz_file import read_xyz
 from trn_nav.parameters import Initial, Parameters
 
 _SIGHT = 50_000.0  # m: how far from a body a start may be
+_APPROACH = 600.0  # s of flight from which land may be approached
 _READERS = {".ply": read_ply, ".obj": read_obj, ".stl": read_stl, ".off": read_off, ".pcd": read_pcd}
 _READERS |= dict.fromkeys((".xyz", ".csv", ".txt"), read_xyz)
 _SUFFIXES = (*_READERS, ".las", ".laz")
@@ -29,23 +30,41 @@ _FURTHEST = 1e12
 
 def map_of(config: Parameters) -> Surface:
     """The map that `map.path` names, in the world that these parameters describe."""
-    return load_map(config.map)
+    surface = load_map(config.map, config)
+    if config.map.origin is not None and config.site is not None:
+        surface.warnings["map origin"] = "map.origin has no effect beside world.origin. Leave it out."
+    elif config.map.origin is not None and not surface.in_degrees:
+        surface.warnings["map origin"] = (
+            "map.origin has no effect: the map is not in degrees, and the world frame is its own. "
+            "Give initial.position in that frame, and leave map.origin out."
+        )
+    return surface
 
 
-def load_map(settings: MapParameters) -> Surface:
-    """A mesh or a cloud whose units are `auto` is read as metres, unless its file says otherwise."""
-    path = Path(settings.path or "")
-    try:
-        if not path.is_file():
-            raise InputError(f"The map {path} is not a file that exists. Check map.path.")
-        path.open("rb").close()
-    except OSError as error:
-        raise InputError(f"The map {path} cannot be read: {error.strerror}. Check map.path.") from None
-    if path.suffix.lower() not in _SUFFIXES:
-        from trn_nav.maps.elevation import Elevation
+def load_map(settings: MapParameters, config: Parameters | None = None) -> Surface:
+    """With no `config` the world is the map's own frame, whether or not a vehicle could navigate in it.
 
-        return Elevation(path, settings)
-    vertices, triangles = read_model(path, settings.units)
+    A mesh or a cloud whose units are `auto` is read as metres, unless its file says otherwise.
+    """
+    paths = [Path(path) for path in settings.paths or ("",)]
+    for path in paths:
+        try:
+            if not path.is_file():
+                raise InputError(f"The map {path} is not a file that exists. Check map.path.")
+            path.open("rb").close()
+        except OSError as error:
+            raise InputError(f"The map {path} cannot be read: {error.strerror}. Check map.path.") from None
+    others = [path for path in paths if path.suffix.lower() in _SUFFIXES and not is_esri_grid(path)]
+    if not others:
+        from trn_nav.maps.mosaic import elevation_models
+
+        return elevation_models(paths, settings, config)
+    if len(paths) > 1:
+        raise InputError(
+            f"The map {others[0]} is a mesh or a cloud, and only elevation models work together. "
+            "Give it alone in map.path."
+        )
+    vertices, triangles = read_model(paths[0], settings.units)
     if len(triangles):
         return MeshModel(vertices, triangles, settings.noise)
     return CloudModel(vertices, settings.noise)
@@ -57,17 +76,21 @@ def has_elevation(config: Parameters) -> bool:
 
 
 def check_start(surface: Surface, initial: Initial) -> None:
-    """A start must be over land, to within three sigma, or in sight of a body."""
+    """A start must be over land or heading for it, to within three sigma, or in sight of a body."""
     position, (low, high) = np.array(initial.position), surface.bounds
     outside = np.maximum(np.maximum(low - position, position - high), 0.0)
     distance = float(np.linalg.norm(outside[:2] if surface.ground else outside))
     # What an earlier run saw begins some way ahead of where it started.
     slack = 0.1 * float(np.linalg.norm((high - low)[:2])) if surface.ground else _SIGHT
+    if surface.ground and distance and initial.velocity:
+        towards = (np.clip(position, low, high) - position)[:2] / distance
+        slack += _APPROACH * max(float(towards @ initial.velocity[:2]), 0.0)
     if distance > 3.0 * initial.position_sigma + slack:
         raise InputError(
             f"The start ({position[0]:.1f}, {position[1]:.1f}) is {distance:.0f} m outside the map, "
             f"which spans x {low[0]:.1f} to {high[0]:.1f} and y {low[1]:.1f} to {high[1]:.1f} m. "
-            "Give initial.position in the map's frame, or check map.units and map.origin."
+            "Give initial.position in the map's frame, or from world.origin if that is set, "
+            "or check map.units and map.origin."
         )
 
 

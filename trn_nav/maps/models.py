@@ -1,13 +1,13 @@
 """A mesh and a cloud as surfaces."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from trn_nav.geometry.rotations import Array
-from trn_nav.maps.surface import LEAST_NOISE, Contact, local_planes, mean_heights
+from trn_nav.maps.surface import LEAST_NOISE, Contact, Surface, local_planes, mean_heights
 
 _LOW = 0.3  # a cloud that is less tall than this, for its width, is land
 _SAMPLES = 300_000
@@ -24,8 +24,13 @@ class _Model:
 
     def __init__(self, vertices: Array) -> None:
         self._vertices = vertices
+        self.warnings: dict[str, str] = {}
         self.bounds = np.array([vertices.min(axis=0), vertices.max(axis=0)])
         self._size = self.bounds[1] - self.bounds[0]
+
+    @property
+    def layers(self) -> list[Surface]:
+        return [cast(Surface, self)]
 
     def samples(self) -> Array:
         return self._vertices

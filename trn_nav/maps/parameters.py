@@ -17,8 +17,13 @@ Place = Annotated[tuple[float, ...], Field(min_length=2, max_length=2), AfterVal
 
 
 class MapParameters(Section):
-    path: FilePath | None = parameter(
-        None, "A GeoTIFF, a mesh or a cloud to localise against. The world frame is then the map's."
+    path: FilePath | Annotated[tuple[FilePath, ...], Field(min_length=1)] | None = parameter(
+        None,
+        "An elevation model, a mesh or a cloud to localise against, or a list of elevation models. "
+        "Without `world.origin`, the world frame is then the map's.",
+    )
+    band: int | None = parameter(
+        None, "The band of heights in a file with several, from 1. Unset: by its name, or the first.", ge=1
     )
     units: Literal["auto", "m", "km", "cm", "mm", "ft", "in"] = parameter(
         "auto", "The unit of a mesh or a cloud, or of an elevation model's heights."
@@ -36,3 +41,7 @@ class MapParameters(Section):
         None, "The sigma of one post or vertex, in m. Unset: from the map's roughness.", gt=0, le=1e3
     )
     rate: float = parameter(2.0, "The highest rate of fixes against the map, in Hz.", gt=0, le=100)
+
+    @property
+    def paths(self) -> tuple[str, ...]:
+        return (self.path,) if isinstance(self.path, str) else self.path or ()

@@ -1,5 +1,6 @@
 """What every kind of map answers. All is in metres, in the world frame."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from trn_nav.geometry.rotations import Array
 
 LEAST_NOISE = 0.002  # m: no map is believed to be better
+MISPLACEMENT = 0.25  # of an elevation model's spacing
 
 
 class Contact(NamedTuple):
@@ -18,6 +20,10 @@ class Contact(NamedTuple):
     slope: Array  # (n,) rad, the normal's
     spacing: Array  # (n,) between the posts there: a coarse model and a fine one differ
 
+    def put(self, where: Array, other: "Contact") -> None:
+        for part, new in zip(self, other, strict=True):
+            part[where] = new
+
 
 class Surface(Protocol):
     bounds: Array  # (2, 3) the least and the greatest corner; an elevation model's heights are infinite
@@ -25,6 +31,11 @@ class Surface(Protocol):
     sigma: float  # how far such a map is likely to be misplaced as a whole
     ground: bool  # whether it is land, as against a body that is seen from all sides
     in_degrees: bool  # whether its file is, so that `map.origin` places the world on it
+    warnings: dict[str, str]  # what was guessed in reading it, by subject
+
+    @property
+    def layers(self) -> Sequence["Surface"]:
+        """The models that it is made of, finest first. Each is misplaced by itself."""
 
     def touch(self, points: Array) -> Contact: ...
 

@@ -81,3 +81,9 @@ def triangles_of(faces: Iterable[Sequence[int]]) -> Array:
     """Each polygon as a fan."""
     fans = [(face[0], face[k - 1], face[k]) for face in faces for k in range(2, len(face))]
     return np.array(fans, np.int64).reshape(-1, 3)
+
+
+def is_esri_grid(path: Path) -> bool:
+    """Such a grid is often saved as .txt, like a table of points."""
+    with path.open("rb") as file:
+        return file.read(64).lstrip().lower().startswith((b"ncols", b"nrows"))

@@ -28,7 +28,10 @@ _WEB_MERCATOR = 3857
 
 def check_projection(path: Path, crs: Any) -> None:
     if crs and crs.is_projected and (crs.to_epsg(100) == _WEB_MERCATOR or "Pseudo-Mercator" in crs.to_wkt()):
-        raise InputError(f"The map {path} is in Web Mercator, whose metres are not true. Warp it to UTM.")
+        raise InputError(
+            f"The map {path} is in Web Mercator, whose metres are not true. "
+            "Set world.origin, or warp it to UTM."
+        )
 
 
 def vertical_unit(crs: Any) -> str:
@@ -37,15 +40,19 @@ def vertical_unit(crs: Any) -> str:
     return found[1] if found else ""
 
 
+def spelt_length(unit: str) -> float | None:
+    """The metres in a unit, if it is one of length."""
+    words = " ".join(re.findall("[a-z]+", unit.lower()))
+    return next((metres for name, metres in _SPELLINGS.items() if re.search(rf"\b({name})\b", words)), None)
+
+
 def height_unit(path: Path, setting: str, declared: str, across: float) -> float:
     """Metres in a unit of height, from `map.units` or else the file. `across` is the same for x and y."""
     if setting != "auto":
         return METRES[setting]
-    words = " ".join(re.findall("[a-z]+", declared.lower()))
-    for spelling, metres in _SPELLINGS.items():
-        if re.search(rf"\b({spelling})\b", words):
-            return metres
-    if words not in _UNSAID:
+    if metres := spelt_length(declared):
+        return metres
+    if " ".join(re.findall("[a-z]+", declared.lower())) not in _UNSAID:
         raise InputError(
             f"The map {path} gives its heights in '{declared}', which is no known unit of length. "
             f"Set map.units to one of {', '.join(METRES)}."

@@ -53,9 +53,8 @@ class MapLocaliser(Stage):
         self._config, self._tally, self._seeds, self._polish = config, tally, seeds, polish
         self._surface = map_of(config)
         check_start(self._surface, config.initial)
-        if config.map.origin is not None and not self._surface.in_degrees:
-            text = "map.origin has no effect: the map is not in degrees, and the world frame is its own."
-            tally.warn("map origin", f"{text} Give initial.position in that frame, and leave map.origin out.")
+        for subject, text in self._surface.warnings.items():
+            tally.warn(subject, text)
         self._units_known = config.map.units != "auto"
         self._period = round(0.9 * SECOND / config.map.rate)  # with room for jitter
         self._gathered: deque[RegisteredScan] = deque(maxlen=_GATHERED)
