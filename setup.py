@@ -17,7 +17,7 @@ setup(
     python_requires=">=3.10",
     packages=[*find_packages(include=["trn_nav", "trn_nav.*"]), *SHARED],
     package_dir=SHARED,
-    package_data={"trn_nav.reports": ["*.css"]} | {package: ["*"] for package in SHARED},
+    package_data={"trn_nav.reports": ["*.css"]} | {package: ["*", "*/*"] for package in SHARED},
     install_requires=[line for line in LISTED if not line.startswith("#")],
     extras_require={"dask": ["distributed>=2024.1"], "evalio": ["evalio>=0.6"]},
     entry_points={"console_scripts": ["trn-nav = trn_nav.cli.main:main"]},

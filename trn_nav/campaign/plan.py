@@ -1,17 +1,20 @@
 """What a campaign flies, and what the filter is told."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from trn_nav.config.loading import flatten, load_config
+from trn_nav.campaign.surveys import surveyed
+from trn_nav.config.loading import config_from_flat, flatten, load_config, parse_override
 from trn_nav.config.resources import presets
 from trn_nav.config.schema import Config
 from trn_nav.errors import InputError
 from trn_nav.simulation.flight import Flight, random_stream
-from trn_nav.simulation.scenarios import build
+from trn_nav.simulation.mission.mission import Mission
+from trn_nav.simulation.scenarios import build, mission_named
 
 # Each variant has one aid more than the one before.
 _AIDS = {
@@ -38,6 +41,8 @@ class Plan:
     config: Config  # the scenario's own, with the user's changes
     variants: dict[str, Config]
     flaws: float | None = None  # the scale of the sensors' flaws; None for the scenario's own
+    mission: Mission | None = None  # of a scenario file
+    scratch: str = ""  # the folder for its surveyed maps. With none, each run surveys its own.
 
     @property
     def configs(self) -> list[Config]:
@@ -45,20 +50,40 @@ class Plan:
         return list(dict.fromkeys((self.config, *self.variants.values())))
 
     def flight(self, seed: int) -> Flight:
-        flight = build(self.scenario, seed, flaws=self.flaws)
+        flight = build(self.mission or self.scenario, seed, flaws=self.flaws)
         return flight if self.duration is None else replace(flight, duration=self.duration)
+
+    def started(self, config: Config, seed: int) -> Config:
+        return with_drawn_start(config, seed, self.mission.spec.start.offset if self.mission else None)
+
+    @contextmanager
+    def run_configs(self, seed: int) -> Iterator[list[Config]]:
+        """The `configs` as a run has them: with its start, and with maps that last as long as this block."""
+        configs = [self.started(config, seed) for config in self.configs]
+        if not (self.mission and self.mission.spec.ground.maps) or self.config.map.path:
+            yield configs
+            return
+        with surveyed(self.mission, seed, self.scratch) as paths:
+            yield [each.changed("map", path=tuple(paths) if paths[1:] else paths[0]) for each in configs]
 
 
 def make_plan(
     scenario: str, overrides: Sequence[str] = (), duration: float | None = None, flaws: float | None = None
 ) -> Plan:
-    """The scenario's preset, then the simulated IMU's grade and the true start, then each KEY=VALUE."""
-    flight = build(scenario, flaws=flaws)
+    """The scenario's preset, then the simulated IMU's grade and the true start, then each KEY=VALUE.
+
+    A scenario file has no preset: it states all that the filter is told.
+    """
+    mission = mission_named(str(scenario))
+    flight = build(mission or scenario, flaws=flaws)
     start, preset = flight.true_start(), presets().get(scenario)
     known = [
         f"{key}={value}" for key, value in (flight.imu.grade.parameters() | flight.quality() | start).items()
     ]
-    config = load_config(preset, [*known, *overrides])
+    if mission:
+        config = config_from_flat({**flight.settings, **dict(map(parse_override, overrides))})
+    else:
+        config = load_config(preset, [*known, *overrides])
     for key, value in flatten(config).items():
         if key in start and value != start[key] and (key, value) != ("initial.velocity", None):
             raise InputError(f"{key} cannot be set here: each run draws it. Set {key}_sigma instead.")
@@ -66,17 +91,26 @@ def make_plan(
         name: load_config(preset, [*known, *overrides, *switches])
         for name, switches in VARIANTS.get(scenario, {}).items()
     }
-    return Plan(scenario, duration, config, variants, flaws)
+    return Plan(mission.name if mission else scenario, duration, config, variants, flaws, mission)
 
 
-def with_drawn_start(config: Config, seed: int) -> Config:
-    """Move the start by an error drawn from the prior that this config states."""
+def with_drawn_start(config: Config, seed: int, offset: float | tuple[float, ...] | None = None) -> Config:
+    """Move the start by an error drawn from the prior that this config states.
+
+    An `offset` is the position's error instead: a vector, or a level distance in a drawn direction.
+    """
     initial = config.initial
     position, turn, velocity = random_stream(seed, "start").normal(size=(3, 3))
     tilt = initial.orientation_sigma
     turn *= (tilt, tilt, tilt if initial.heading_sigma is None else initial.heading_sigma)
+    if offset is None:
+        position *= initial.position_sigma
+    elif isinstance(offset, tuple):
+        position = np.array(offset)
+    else:
+        position *= np.array([offset, offset, 0.0]) / np.hypot(*position[:2])
     drawn = {
-        "position": np.array(initial.position) + initial.position_sigma * position,
+        "position": np.array(initial.position) + position,
         "orientation": (Rotation.from_rotvec(turn) * Rotation.from_quat(initial.orientation)).as_quat(),
     }
     if initial.velocity is not None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from trn_nav.campaign.plan import Plan, with_drawn_start
+from trn_nav.campaign.plan import Plan
 from trn_nav.campaign.workers import Failure, attempt
 from trn_nav.config.schema import Config
 from trn_nav.geometry.rotations import Array
@@ -48,9 +48,10 @@ def state_errors(flight: Flight, states: list[NavState]) -> Array:
 
 def fly(plan: Plan, seed: int) -> list[Trial | Failure]:
     """One outcome for each of the plan's configs, all from the same sensor data."""
-    flight, configs = plan.flight(seed), plan.configs
-    rows = flight.records() if len(configs) == 1 else list(flight.records())
-    return [attempt(partial(_trial, flight, rows, config), seed) for config in configs]
+    flight = plan.flight(seed)
+    with plan.run_configs(seed) as configs:
+        rows = flight.records() if len(configs) == 1 else list(flight.records())
+        return [attempt(partial(_trial, flight, rows, config), seed) for config in configs]
 
 
 def score(
@@ -81,8 +82,8 @@ def score(
     return Trial(errors, variances, nees, _sum_updates(outputs, stamps), warnings)
 
 
-def _trial(flight: Flight, rows: Iterable[tuple[int, Any]], config: Config, seed: int) -> Trial | Failure:
-    pipeline, outputs = Pipeline(with_drawn_start(config, seed)), []
+def _trial(flight: Flight, rows: Iterable[tuple[int, Any]], config: Config, _seed: int) -> Trial | Failure:
+    pipeline, outputs = Pipeline(config), []
     for _, record in rows:
         outputs += [output for output in pipeline.push(record) if isinstance(output, NavState | Update)]
     return score(flight, outputs + pipeline.finish(), pipeline.tally.warnings, config.estimator == "mekf")

@@ -3,6 +3,7 @@
 import os
 import shlex
 from collections.abc import Iterator
+from contextlib import nullcontext
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Any
@@ -25,7 +26,8 @@ SetOption = Annotated[
 ScenarioArgument = Annotated[
     str,
     typer.Argument(
-        help="descent, plain, tunnel, tunnel_traffic, velocimeter, lander, handheld, handheld_moving, drive, "
+        help="A scenario file (YAML), or a name: "
+        "descent, plain, tunnel, tunnel_traffic, velocimeter, lander, handheld, handheld_moving, drive, "
         "town, town_gnss, forest, highway, building, multirotor, rover, returning, rendezvous, "
         "lander_aided, multirotor_keyframes, "
         "sortie, beacons, beacons_sparse or beacons_aided."
@@ -36,7 +38,7 @@ FlawsOption = Annotated[
     typer.Option(
         metavar="SCALE",
         help="The sensors' flaws of calibration, timing and vibration: 0 is none, 1 ordinary, 2 twice that. "
-        "Default: 1 in town, forest, highway and building, and 0 elsewhere.",
+        "Default: 1 in town, forest, highway and building, a scenario file's own, and 0 elsewhere.",
     ),
 ]
 StrictOption = Annotated[
@@ -107,12 +109,18 @@ def simulate(
     seed: Annotated[int, typer.Option(metavar="N", help="Sets the scene and the sensors' errors.")] = 0,
     flaws: FlawsOption = None,
 ) -> None:
-    """Write a simulated flight as a bag, with its ground truth."""
-    from trn_nav.bags.writer import write_bag
-    from trn_nav.simulation.recording import bag_rows
-    from trn_nav.simulation.scenarios import build
+    """Write a simulated flight as a bag, with its ground truth.
 
-    flight = build(scenario, seed, flaws=flaws)
+    A scenario file also gives a config and any surveyed maps, beside the bag.
+    """
+    from trn_nav.bags.writer import write_bag
+    from trn_nav.campaign.kit import config_beside, kit_beside
+    from trn_nav.campaign.plan import make_plan
+    from trn_nav.simulation.recording import bag_rows
+    from trn_nav.simulation.scenarios import SCENARIOS, build
+
+    plan = None if scenario in SCENARIOS else make_plan(scenario, flaws=flaws)
+    flight = plan.flight(seed) if plan else build(scenario, seed, flaws=flaws)
 
     def rows() -> Iterator[tuple[int, str, Any]]:
         for row in bag_rows(flight):
@@ -120,13 +128,16 @@ def simulate(
                 progress(row[0] - flight.start, flight.end - flight.start)
             yield row
 
-    with interruptible(out / "metadata.yaml"), progress_bar("Simulating") as progress:
+    kit = kit_beside(out, plan, seed) if plan else nullcontext()
+    with interruptible(out / "metadata.yaml"), progress_bar("Simulating") as progress, kit:
         write_bag(out, rows())
 
     preset = ["--config", scenario] if flight.settings else []
     preset += (
         ["--set", "imu.grade=consumer"] if preset and flight.flaws else []
     )  # A preset's IMU is a fine one.
+    if plan:
+        preset = ["--config", str(config_beside(out))]
     say(f"Wrote {flight.duration:.1f} s of {scenario} (seed {seed}) to {out}. To navigate through it:")
     say("  " + shlex.join(["trn-nav", "replay", str(out), *preset, "--out", f"{out}_result"]))
 

@@ -132,6 +132,11 @@ def read_parameters(path: Path) -> dict[str, Any]:
     return values
 
 
+def dotted_values(tree: dict[Any, Any]) -> dict[str, Any]:
+    """The same of parameters that are a part of another document."""
+    return {key: typed(key, text) for key, text in _dotted(tree)}
+
+
 def _shallow(value: Any) -> Any:
     """A value without its nested parts, which are invalid anyway and which aliases can make endless."""
     if isinstance(value, list):

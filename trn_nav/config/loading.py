@@ -22,7 +22,7 @@ _BRIEF.maxlevel, _BRIEF.maxlist, _BRIEF.maxstring = 2, 10, 80
 def load_config(source: str | Path | None = None, overrides: Sequence[str] = ()) -> Config:
     """The defaults, then a file or a preset's name, then each KEY=VALUE."""
     values = {} if source is None else _read(_locate(source))
-    values.update(map(_parse_override, overrides))
+    values.update(map(parse_override, overrides))
     return config_from_flat(values)
 
 
@@ -95,7 +95,7 @@ def _locate(source: str | Path, folder: Path = Path()) -> Path:
     raise InputError(f"The config '{source}' is neither a file nor a preset. The presets are: {names}.")
 
 
-def _parse_override(text: str) -> tuple[str, Any]:
+def parse_override(text: str) -> tuple[str, Any]:
     key, equals, value = (part.strip() for part in text.replace(":=", "=", 1).partition("="))
     if not equals:
         raise InputError(f"--set needs KEY=VALUE, such as world.gravity=1.62, but got '{text}'.")

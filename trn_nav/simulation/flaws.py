@@ -12,6 +12,7 @@ from trn_nav.geometry import Array, Pose
 
 WANDER_TIME = 30.0  # s, the correlation time of a wandering bias
 VIBRATION_BAND = (20.0, 90.0)  # Hz
+MOST_FLAWS = 100.0  # times the ordinary ones
 TONES = 6  # of vibration, on each axis
 
 

@@ -66,13 +66,15 @@ class Lidar:
     topic: str = "/points"
     steering: Rosette | None = None  # what moves the pattern about, if anything does
     body: Scenery | None = None  # the parts of its own vehicle that it can see, in the body frame
+    sweep: float | None = None  # s that a scan takes, if it rests between them
 
     def records(self, ride: Ride, rng: np.random.Generator) -> Iterator[tuple[int, Scan]]:
         """A scan is stamped when its sweep begins, and arrives when that ends."""
         detector = np.random.Generator(rng.bit_generator.jumped())  # type: ignore[attr-defined]
         rings = ride.flaws.rings(self.pattern.shape[1], rng.spawn(1)[0]) if ride.flaws else None
         scale, bias = rng.spawn(1)[0].normal(size=2) * (ride.flaws.doppler_scale, ride.flaws.doppler_bias)
-        for begin, end in pairwise(ride.ticks(self.rate).tolist()):
+        for begin, following in pairwise(ride.ticks(self.rate).tolist()):
+            end = min(following, begin + round(self.sweep * SECOND)) if self.sweep else following
             delays = np.arange(len(self.pattern)) * (end - begin) // len(self.pattern)
             rays = self._aimed(detector)
             if self.steering is not None:

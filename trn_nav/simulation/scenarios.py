@@ -11,13 +11,15 @@ from trn_nav.simulation.aids import PoseTracker, StarTracker, VelocityLog
 from trn_nav.simulation.ambient import sortie
 from trn_nav.simulation.beacons import beacons, beacons_aided, beacons_sparse
 from trn_nav.simulation.building import building
-from trn_nav.simulation.flaws import ORDINARY
+from trn_nav.simulation.flaws import MOST_FLAWS, ORDINARY
 from trn_nav.simulation.flight import Flight, lidar_flight, random_stream
 from trn_nav.simulation.forest import forest
 from trn_nav.simulation.highway import highway
 from trn_nav.simulation.imu import TACTICAL, Grade, Imu
 from trn_nav.simulation.laboratory import AmongMarkers, laboratory, marker_file
 from trn_nav.simulation.lidar import BeamLidar, Lidar, cone, raster, spinning
+from trn_nav.simulation.mission.loading import is_mission, load_mission, shipped
+from trn_nav.simulation.mission.mission import Mission
 from trn_nav.simulation.motion import mount
 from trn_nav.simulation.multirotor import multirotor
 from trn_nav.simulation.planet import EARTH_GRAVITY, Planet
@@ -30,7 +32,6 @@ from trn_nav.simulation.world import Scenery, World
 MOON_GRAVITY = 1.625
 MOON = Planet(mu=4.9028e12, radius=1_737_400.0, rate=2.6617e-6, latitude=26.0)
 DOPPLER_NOISE = 0.03  # m/s
-MOST_FLAWS = 100.0
 
 
 def descent(seed: int) -> Flight:
@@ -152,16 +153,27 @@ SCENARIOS: dict[str, Callable[..., Flight]] = {
 }
 
 
-def build(name: str, seed: int = 0, *, flaws: float | None = None, **options: Any) -> Flight:
-    """The scenario of this name. Options go to its builder, as in build("tunnel", 0, section="round").
+def mission_named(name: str) -> Mission | None:
+    """That of a scenario file, or None for one of `SCENARIOS`."""
+    if name in SCENARIOS:
+        return None
+    if not is_mission(name):
+        names = ", ".join([*SCENARIOS, *shipped()])
+        raise InputError(f"There is no scenario {name!r}. Choose one of: {names}. Or give a YAML file.")
+    return load_mission(name)
+
+
+def build(name: str | Mission, seed: int = 0, *, flaws: float | None = None, **options: Any) -> Flight:
+    """The scenario of this name or file. Options go to a builder, as in build("tunnel", 0, section="round").
 
     `flaws` scales the sensors' flaws: 0 is none, 1 ordinary, 2 twice that. None keeps the scenario's own.
     """
-    if name not in SCENARIOS:
-        raise InputError(f"There is no scenario {name!r}. Choose one of: {', '.join(SCENARIOS)}.")
+    mission = mission_named(name) if isinstance(name, str) else name
     if seed < 0:
         raise InputError(f"The seed is {seed}. Choose one that is 0 or more.")
     if flaws is not None and not 0 <= flaws <= MOST_FLAWS:
         raise InputError(f"Cannot scale the flaws by {flaws:g}. Choose from 0 to {MOST_FLAWS:g}.")
-    flight = SCENARIOS[name](seed, **options)
+    if mission is not None:
+        return mission.flight(seed, flaws, **options)
+    flight = SCENARIOS[str(name)](seed, **options)
     return flight if flaws is None else replace(flight, flaws=ORDINARY.scaled(flaws))

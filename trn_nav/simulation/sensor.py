@@ -1,6 +1,6 @@
 """What a simulated sensor is, and what it is given."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -23,6 +23,7 @@ class Ride:
     start: int = 1_700_000_000 * SECOND  # the first stamp
     flaws: Flaws = field(default_factory=Flaws)
     clock_error: float = 0.0  # s: how long after its stamp an instant really is
+    awake: Callable[[Array], Array] | None = None  # at which positions of the body the sensor works
 
     def __post_init__(self) -> None:
         if not 0 < self.duration <= self.trajectory.span:
@@ -33,9 +34,10 @@ class Ride:
         return self.start + round(self.duration * SECOND)
 
     def ticks(self, rate: float) -> Array:
-        """Stamps at this rate, from the start up to and including the end."""
+        """Stamps at this rate, from the start up to and including the end, while the sensor is awake."""
         stamps = self.start + np.round(np.arange(self.duration * rate + 1) * SECOND / rate).astype(np.int64)
-        return stamps[stamps <= self.end]
+        stamps = stamps[stamps <= self.end]
+        return stamps[self.awake(self.trajectory.position(self.seconds(stamps)))] if self.awake else stamps
 
     def seconds(self, stamps: Array) -> Array:
         """Since the start."""

@@ -1,0 +1,36 @@
+"""Where a campaign keeps the maps that it surveys, so that ground which does not change is surveyed once."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from trn_nav.simulation.mission.mission import Mission
+
+PREFIX = "trn_nav_maps_"
+
+
+@contextmanager
+def surveyed(mission: Mission, seed: int, scratch: str) -> Iterator[list[str]]:
+    """The paths of a run's maps. `scratch` is the campaign's folder, which another host does not see."""
+    home = Path(scratch if os.path.isdir(scratch) else _own_folder(scratch).name)
+    names = [f"map_{k + 1}.tif" for k in range(len(mission.spec.ground.maps))]
+    if scratch and mission.spec.ground.seed != "each":
+        if not all((home / name).exists() for name in names):
+            with TemporaryDirectory(dir=home) as draft:
+                mission.survey(seed, [Path(draft, name) for name in names])
+                for name in names:
+                    Path(draft, name).replace(home / name)
+        yield [str(home / name) for name in names]
+        return
+    with TemporaryDirectory(dir=home) as folder:
+        mission.survey(seed, [Path(folder, name) for name in names])
+        yield [str(Path(folder, name)) for name in names]
+
+
+@lru_cache(2)
+def _own_folder(_campaign: str) -> TemporaryDirectory[str]:
+    """It is removed when later campaigns push it out, or when this process ends."""
+    return TemporaryDirectory(prefix=PREFIX)
