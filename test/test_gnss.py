@@ -204,3 +204,11 @@ def test_a_fix_for_the_pose_graph_honours_the_origin():
     message = encode_fix(replace(FIX, height=460.0), Messages(ros1=False))
     fix = FixDecoder(config_from_flat({"world.origin": [47.4, 8.5, 450.0]}), Tally()).decode(message)
     assert fix.pose.p == pytest.approx([0.0, 0.0, 10.0], abs=1e-6) and decode_fix(message).height == 460.0
+
+
+@pytest.mark.parametrize("bearing", [1.0, 2.9])
+def test_while_the_heading_is_sought_the_covariance_claims_no_correlation(bearing):
+    result = flown(drive(2, road(3.0, bearing, None)))
+    covariances = np.array([state.covariance for state in result.of(NavState)])
+    nees = np.sum(result.errors * np.linalg.solve(covariances, result.errors[..., None])[..., 0], axis=1) / 9
+    assert result.sigmas[20, 5] > 1.0 and 0.1 < nees.mean() < 2.0

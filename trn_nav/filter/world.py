@@ -148,6 +148,11 @@ def nav_state(estimate: Estimate, body_frame: str) -> NavState:
         np.ascontiguousarray(estimate.covariance),
         float(estimate.gyro_variance),
     )
+    of_odom = _odom_covariance(estimate, pose, covariance[:6, :6])
+    if (
+        TURN in estimate.blocks
+    ):  # Errors lie on a circle until the heading is found, and on no ellipsoid's axis.
+        covariance = np.diag(covariance.diagonal())
     return NavState(
         stamp=estimate.stamp,
         body_frame=body_frame,
@@ -159,7 +164,7 @@ def nav_state(estimate: Estimate, body_frame: str) -> NavState:
         accel_bias=estimate.accel_bias,
         covariance=covariance,
         angular_rate_covariance=of_rate,
-        odom_covariance=_odom_covariance(estimate, pose, covariance[:6, :6]),
+        odom_covariance=of_odom,
         relative=relative_pose(estimate),
     )
 
