@@ -22,3 +22,4 @@ beams:
   range_sigma: 0.1
   rate_sigma: 0.1
   ground_height: 0.0
+  ground_sigma: 0.0  # an exact plane, as in the paper. Leave this out over real ground.

@@ -17,6 +17,7 @@ drag:
 altimeter:
   sigma: 0.01
   roughness: 0.0
+  slope_sigma: 0.0
 odometry:
   relative_to: keyframe
   position_sigma: 0.02

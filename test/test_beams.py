@@ -19,8 +19,9 @@ from trn_nav.simulation.flight import EXACT
 from trn_nav.simulation.lidar import cone
 
 GROUND = -12.0
-CONFIG = config_from_flat({"beams.ground_height": GROUND})
-IDEAL = config_from_flat({"beams.ground_height": GROUND} | dict.fromkeys(EXACT, 0.0))
+PLANE = {"beams.ground_height": GROUND, "beams.ground_sigma": 0.0}
+CONFIG = config_from_flat(PLANE)
+IDEAL = config_from_flat(PLANE | dict.fromkeys(EXACT, 0.0))
 MOUNT = Pose(exp(np.array([0.1, -0.15, 0.7])), np.array([0.6, -0.2, -0.8]))
 WIDE = np.array([100.0] * 3 + [0.087, 0.087, 0.052] + [5.0] * 3 + [1e-5] * 3 + [0.01] * 3 + [0.0] * 3)
 TIGHT = WIDE / 1000
@@ -115,7 +116,7 @@ def test_directions_need_not_be_unit_vectors():
     assert fuse(replace(record, directions=3 * record.directions), lander(TIGHT))[1].nis < 1e-9
 
 
-def test_without_a_ground_only_rates_are_fused():
+def test_first_ranges_to_unknown_ground_move_nothing():
     after, result = fuse(observe(lander(WIDE)), lander(WIDE), config_from_flat({}))
     assert len(result.innovation) == 3 and after.covariance[2, 2] > 99**2
 

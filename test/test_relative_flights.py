@@ -16,6 +16,7 @@ from trn_nav.geometry.rotations import about_z, exp
 from trn_nav.pipeline.wiring import Pipeline
 from trn_nav.records import Altitude, ImuReading, Inflation, Keyframe, NavState, OdometryPose, Registration
 from trn_nav.sensors import altimeter
+from trn_nav.sensors.ground.unknown import STEP
 from trn_nav.sensors.odometry import model as odometry
 from trn_nav.simulation.flaws import ORDINARY
 from trn_nav.simulation.imu import MEMS
@@ -278,7 +279,7 @@ def test_a_step_in_the_ground_and_a_stray_echo_do_not_move_the_vehicle():
         return replace(record, range=record.range - 0.5 * (1.5 < t < 3.0) + 3.0 * (3.45 < t < 3.55))
 
     run = Flown(light(odometer=None, duration=4.0), kind=Altitude, spoil=table)
-    assert run.tally.reasons["altimeter"][altimeter.STEP] == 2
+    assert run.tally.reasons["altimeter"][STEP] == 2
     assert run.honest
     assert np.abs(run.position[:, 2]).max() < 0.1
 

@@ -1,6 +1,7 @@
 """The forms, the reset, and every Jacobian of relative navigation."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from filtering import difference, numeric_jacobian, random_estimate, random_pose
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
+from trn_nav.config.loading import config_from_flat
 from trn_nav.filter.correction import correct
 from trn_nav.filter.process import ProcessModel, flat_world
 from trn_nav.filter.propagation import Propagator
@@ -99,8 +101,9 @@ def test_the_odometrys_jacobians():
 @pytest.mark.parametrize("cone", [0.0, 0.4, 6.2])
 def test_the_altimeters_jacobian(cone):
     estimate, record = random_estimate(10), altimeter.Altitude(0, "", 3.0, cone, 0.0)
-    numeric = numeric_jacobian(lambda e: altimeter.ground_seen(record, MOUNT, e)[0], estimate)
-    assert_allclose(altimeter.ground_seen(record, MOUNT, estimate)[1], numeric, atol=1e-7)
+    sight = partial(altimeter.footprint, record, MOUNT, config_from_flat({}))
+    numeric = numeric_jacobian(lambda e: sight(e).points[0, 2], estimate)
+    assert_allclose(sight(estimate).jacobian[:, 2], numeric, atol=1e-7)
 
 
 def test_the_drags_jacobian():

@@ -72,7 +72,7 @@ def test_a_bad_setting_is_refused_with_its_cure(settings, words):
         (["odometry_2.wheeled=true"], "topics.odometry_2"),
         (["mounts.points_3=[0,0,0,0,0,0,1]"], "topics.points_3"),
         (["estimator=planar", *TWO], "estimator=mekf"),
-        (["topics.beams_2=/b", "beams.ground_height=0", "beams_2.range_sigma=1"], "beams_2.ground_height"),
+        (["topics.beams_2=/b", "beams.ground_height=0", "beams_2.ground_sigma=1"], "beams_2.ground_height"),
         (["registration_2.enabled=false", "topics.points_2=/b"], "registration_2"),
     ],
 )

@@ -160,9 +160,15 @@ NEEDS = (
         "Set topics.odometry",
     ),
     Need(
-        ("beams.range_*",),
+        ("beams.ground_sigma",),
         lambda c, _: c.beams.ground_height is not None,
-        "the beams' ranges are not fused",
+        "no height of the ground is given",
         "Set beams.ground_height",
+    ),
+    Need(
+        ("beams.slope_sigma",),
+        lambda c, _: not c.beams.plane,
+        "the ground is stated to be an exact plane",
+        "Leave beams.ground_sigma unset",
     ),
 )

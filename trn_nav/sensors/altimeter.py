@@ -1,38 +1,40 @@
-"""An altimeter: the nearest point of level ground within a cone about the sensor's x axis.
+"""An altimeter: the nearest point of the ground within a cone about the sensor's x axis.
 
-A wide sonar so reads its height, as in Koch's section 6.2.2, and a laser its slant range. The ground's height
-is a state, which the first reading sets and a step sets again, so neither moves the vehicle.
+A wide sonar so reads its height, as in Koch's section 6.2.2, and a laser its slant range. The reading goes to
+a map if there is one, and otherwise to the model of unknown ground.
 """
 
 import math
-from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from trn_nav.filter.recovery import Blame, Dispute, Patience, recover
-from trn_nav.filter.state import Constants, Estimate
-from trn_nav.filter.update import Measurement, update
+from trn_nav.filter.state import Estimate
 from trn_nav.filter.world import world_pose
-from trn_nav.geometry import Array, Pose
+from trn_nav.geometry import Pose
 from trn_nav.parameters import Parameters, Section, parameter
 from trn_nav.records import Altitude, Update
 from trn_nav.sensors.contract import Input, Model, Sensor, counting
+from trn_nav.sensors.ground.datum import above_datum, curvature_of, dips
 from trn_nav.sensors.ground.footprints import Footprints, along
 from trn_nav.sensors.ground.mapped import MapOnDemand, on_map
+from trn_nav.sensors.ground.plane import watched
+from trn_nav.sensors.ground.relief import Terrain
+from trn_nav.sensors.ground.unknown import over_unknown
 from trn_nav.sensors.messages import frame_name, header_stamp
 
 SOURCE, RANGE = "altimeter", "sensor_msgs/msg/Range"
-GROUND, _NOTE = "ground", "altimeter dispute"
-ASLANT, STEP = "does not look down", "step in the ground"
+ASLANT = "does not look down"
 ADVICE = {ASLANT: "The altimeter does not look down. It looks along its frame's x: check mounts.altimeter."}
 
 _STEEPEST = math.radians(60.0)  # from the vertical, of the nearest ray
 _FURTHEST = 1e7  # m
 _ULTRASOUND = 0
-_PATIENCE = Patience(misses=2, references=2)
-_UP = np.array([0.0, 0.0, 1.0])
+_NOT_LEVEL = (
+    "The altimeter's ranges do not fit level ground, which altimeter.slope_sigma=0 states, so the height may "
+    "be wrong. Leave altimeter.slope_sigma at its default, or check altimeter.sigma."
+)
 
 
 class AltimeterParameters(Section):
@@ -42,12 +44,9 @@ class AltimeterParameters(Section):
     roughness: float = parameter(
         0.02, "How the ground's height wanders along the way, in m/sqrt(m).", ge=0, le=10
     )
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class GroundNote:
-    stamp: int  # of the last reading
-    dispute: Dispute
+    slope_sigma: float = parameter(
+        0.1, "The sigma of the ground's slope, as rise over run. 0: it is level, but for steps.", ge=0, le=2
+    )
 
 
 def decode(msg: Any) -> Altitude | str:
@@ -80,20 +79,10 @@ def _encode(record: Altitude, make: Any) -> Any:
     return make.store.types[RANGE](make.header(record.stamp, record.frame), *fields, *newer)
 
 
-def ground_seen(record: Altitude, mount: Pose, estimate: Estimate) -> tuple[float, Array, float]:
-    """The ground's height by this reading, its Jacobian, and the nearest ray's angle from the vertical."""
-    sensor, by_state = estimate.mounted(mount)
-    x, y, z = sensor.R[:, 0].tolist()
-    across = math.hypot(x, y)
-    slant = max(math.atan2(across, -z) - record.field_of_view / 2, 0.0)
-    swing = record.range * math.sin(slant) / max(across, 1e-12)
-    jacobian = np.array([[0.0, 0.0, 1.0, swing * y, -swing * x, 0.0]]) @ by_state
-    return sensor.p[2] - record.range * math.cos(slant), jacobian, slant
-
-
 def footprint(record: Altitude, mount: Pose, config: Parameters, estimate: Estimate) -> Footprints:
     """Of the ray within the cone that is nearest to straight down."""
-    down = -world_pose(estimate, mount)[0].R[2]
+    sensor = world_pose(estimate, mount)[0]
+    down = -above_datum(sensor.p[None], curvature_of(estimate, config))[1][0] @ sensor.R
     across = math.hypot(down[1], down[2])
     off_axis = min(math.atan2(across, down[0]), record.field_of_view / 2)
     ray = np.array([[math.cos(off_axis), *(math.sin(off_axis) * down[1:] / max(across, 1e-12))]])
@@ -106,40 +95,15 @@ def fuse(record: Altitude, mount: Pose, config: Parameters, estimate: Estimate) 
     estimate, taken, mapped = on_map(SOURCE, partial(footprint, record, mount, config), config, estimate)
     if taken is not None and taken.all():
         return estimate, [Update.bare(estimate.stamp, SOURCE), *mapped]
-    estimate, records = _over_unknown(record, mount, config, estimate)
+    feet, settings = footprint(record, mount, config, estimate), config.altimeter
+    if dips(feet, estimate, config)[0] < math.cos(_STEEPEST):
+        return estimate, [Update.bare(estimate.stamp, SOURCE, ASLANT), *mapped]
+    terrain = Terrain(settings.slope_sigma, settings.roughness)
+    estimate, records = over_unknown(SOURCE, feet, terrain, config, estimate)
+    if not settings.slope_sigma:
+        estimate, notices = watched(estimate, SOURCE, not records[0].fused, _NOT_LEVEL)
+        records += notices
     return estimate, [*records, *mapped]
-
-
-def _over_unknown(
-    record: Altitude, mount: Pose, config: Parameters, estimate: Estimate
-) -> tuple[Estimate, list[Any]]:
-    height, by_state, slant = ground_seen(record, mount, estimate)
-    if slant > _STEEPEST:
-        return estimate, [Update.bare(estimate.stamp, SOURCE, ASLANT)]
-    stamp, note = estimate.stamp, estimate.notes.get(_NOTE)
-    # A tilt error shortens the height by its square, which matters from high up while the tilt is unknown.
-    bend = record.range * (estimate.covariance[3, 3] + estimate.covariance[4, 4]) * (slant > 0.0)
-    noise = np.array([[(record.variance or config.altimeter.sigma**2) * math.cos(slant) ** 2 + bend**2]])
-
-    def on_new_ground(estimate: Estimate, dispute: Dispute) -> Estimate:
-        estimate = estimate.with_block(GROUND, Constants(np.array([height])), by_state, noise)
-        return estimate.noted(_NOTE, GroundNote(stamp, dispute))
-
-    if note is None:
-        return on_new_ground(estimate, Dispute(stamp)), [Update.bare(estimate.stamp, SOURCE)]
-    span, way = estimate.span(GROUND), math.hypot(*estimate.velocity[:2]) * (stamp - note.stamp) * 1e-9
-    estimate = estimate.inflated(span, np.array([[config.altimeter.roughness**2 * way]]))
-    miss = estimate.constants(GROUND) - height
-    measurement = Measurement(miss, by_state - estimate.select(span), noise)
-    estimate, result = update(estimate, measurement, SOURCE, config.filter.gate)
-    dispute = note.dispute.fused(stamp) if result.fused else note.dispute.rejected(miss)
-    if result.fused or (blame := dispute.blame(_PATIENCE)) is Blame.OUTLIER:
-        return estimate.noted(_NOTE, GroundNote(stamp, dispute)), [result]
-    records: list[Any] = [replace(result, reason=STEP)]
-    if blame is Blame.FILTER:
-        estimate, inflation = recover(estimate, SOURCE, dispute.agreed, shift=miss * _UP, axes=_UP)
-        records.append(inflation)
-    return on_new_ground(estimate, dispute.renewed(stamp)), records
 
 
 _TOPIC = "The `sensor_msgs/Range` topic of an altimeter, which looks along its x. Unset: none is fused."
@@ -156,5 +120,4 @@ SENSOR = Sensor(
     ),
     models=(Model(SOURCE, Altitude, "altimeter", fuse, ADVICE, load=MapOnDemand),),
     reads=("map",),
-    states=(GROUND,),
 )

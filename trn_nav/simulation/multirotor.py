@@ -213,6 +213,7 @@ def multirotor(seed: int, keyframes: bool = False) -> Flight:
         "drag.noise": 0.005,
         "altimeter.sigma": sonar.noise,
         "altimeter.roughness": 0.0,
+        "altimeter.slope_sigma": 0.0,
         "odometry.position_sigma": odometer.position_noise,
         "odometry.orientation_sigma": odometer.orientation_noise,
         "odometry.turn_drift": 0.0,

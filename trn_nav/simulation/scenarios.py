@@ -94,8 +94,20 @@ def lander(seed: int) -> Flight:
         "beams.range_sigma": beams.range_noise,
         "beams.rate_sigma": beams.doppler_noise,
         "beams.ground_height": 0.0,
+        "beams.ground_sigma": 0.0,
     }
     return flight.with_known_start(known | grade.parameters())
+
+
+def lander_craters(seed: int) -> Flight:
+    """The same from a known start, with four beams, over craters of which the filter is told nothing."""
+    flight = lander(seed)
+    world = World(MOON, Scenery(lambda: terrain.craters(random_stream(seed, "scene"))))
+    known = {
+        key: value for key, value in flight.settings.items() if not key.startswith(("beams.", "initial."))
+    }
+    beams = BeamLidar(mount((0.6, -0.2, -0.8), (0.0, 0.0, 30.0)), cone(4))
+    return replace(flight, world=world, beams=beams).with_known_start(known)
 
 
 def lander_aided(seed: int) -> Flight:
@@ -132,6 +144,7 @@ SCENARIOS: dict[str, Callable[..., Flight]] = {
     "tunnel_traffic": tunnel_traffic,
     "velocimeter": velocimeter,
     "lander": lander,
+    "lander_craters": lander_craters,
     "lander_aided": lander_aided,
     "handheld": handheld,
     "handheld_moving": partial(handheld, rest=None),

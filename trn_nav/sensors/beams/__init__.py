@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from pydantic import model_validator
 
 from trn_nav.parameters import Section, parameter
 from trn_nav.records import Beams
@@ -31,8 +32,26 @@ class BeamsParameters(Section):
     )
     range_bias_sigma: float = parameter(0.02, "The sigma of each beam's range offset, in m.", ge=0, le=100)
     ground_height: float | None = parameter(
-        None, "The height of level ground in the world, in m. Unset: ranges are not fused."
+        None, "The ground's height at the world's origin, in m. Unset: ranges show only changes of height."
     )
+    ground_sigma: float = parameter(
+        10.0,
+        "The sigma of `beams.ground_height`, in m. 0: the ground is exactly the level plane at that height.",
+        ge=0,
+        le=1e6,
+    )
+    slope_sigma: float = parameter(0.1, "The sigma of the ground's slope, as rise over run.", gt=0, le=2)
+
+    @property
+    def plane(self) -> bool:
+        """Whether the user has stated that the ground is an exact plane."""
+        return self.ground_sigma == 0.0
+
+    @model_validator(mode="after")
+    def _plane_has_a_height(self) -> "BeamsParameters":
+        if self.plane and self.ground_height is None:
+            raise ValueError("ground_sigma=0 states an exact plane, so set ground_height to its height")
+        return self
 
 
 def decode(msg: Any) -> Beams:

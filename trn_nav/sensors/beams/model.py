@@ -1,6 +1,7 @@
-"""Range rate along fixed beams, and range along them to level ground.
+"""Range rate along fixed beams, and range along them to the ground.
 
-The rows of the measurement are the beams' range rates and then their ranges. Each is gated by itself.
+The rows of the measurement are the beams' range rates and then their ranges to an exact plane, which are used
+only if the user has stated one. Each is gated by itself. Other ranges go to a map, or to unknown ground.
 """
 
 from dataclasses import replace
@@ -17,17 +18,21 @@ from trn_nav.geometry import Array, Pose
 from trn_nav.parameters import Parameters
 from trn_nav.records import Beams, Update
 from trn_nav.sensors.beams.calibration import SCALES, beam_sigmas, errors_of, with_errors
-from trn_nav.sensors.beams.ranges import beam_footprints
+from trn_nav.sensors.beams.ranges import GRAZING, beam_footprints, with_ranges
 from trn_nav.sensors.beams.review import review
 from trn_nav.sensors.doppler.calibration import relinearised
 from trn_nav.sensors.ground.mapped import on_map
+from trn_nav.sensors.ground.plane import watched
 
 SOURCE = "beams"
 MALFORMED, NO_BEAM = "malformed", "no valid beam"
 
 _LARGEST = 1e7  # m or m/s. More is a driver's mark for no reading.
-_GRAZING = 0.1  # the sine of the shallowest beam whose range is fused
 _UNCHECKED = 100.0  # a row whose innovation has this many times its noise's variance was taken on trust
+_NO_PLANE = (
+    "The beams' ranges do not fit the exact plane that beams.ground_sigma=0 states, so height, tilt and "
+    "velocity may be far off. Over real ground, leave beams.ground_sigma unset. Otherwise a beam is faulty."
+)
 
 
 def checked(record: Beams) -> Beams | None:
@@ -51,7 +56,7 @@ def ground_ranges(
     """Ranges to the plane z = ground, their Jacobians by state and by direction, and the dips' sines."""
     pose, by_state = world_pose(estimate, mount)
     x, y, z = pose.R @ directions.T
-    dips = np.maximum(-z, 0.5 * _GRAZING)
+    dips = np.maximum(-z, 0.5 * GRAZING)
     ranges = (pose.p[2] - ground) / dips
     by_pose = np.zeros((len(directions), 6))
     by_pose[:, 2], by_pose[:, 3], by_pose[:, 4] = 1.0, ranges * y, -ranges * x
@@ -80,7 +85,7 @@ def measure(beams: Beams, mount: Pose, config: Parameters, estimate: Estimate) -
     stateless = (by_own**2 @ beam_sigmas(config) ** 2 * ~errors.select.any(axis=(1, 2))).ravel()
     noise = np.diag(np.array([settings.rate_sigma**2, settings.range_sigma**2])[kind] + stateless)
     noise[:count, :count] += D @ gyro_noise @ D.T
-    grounded = beams.range_valid & (dips > _GRAZING) & (settings.ground_height is not None)
+    grounded = beams.range_valid & (dips > GRAZING) & settings.plane
     return Measurement(residual, jacobian, noise), np.concatenate((beams.rate_valid, grounded))
 
 
@@ -103,6 +108,8 @@ def fuse(record: Beams, mount: Pose, config: Parameters, estimate: Estimate) -> 
             if not (left | beams.rate_valid).any():
                 return estimate, [Update.bare(estimate.stamp, SOURCE), *mapped]
     estimate, records = _fuse_rows(beams, mount, config, estimate)
+    if not config.beams.plane and beams.range_valid.any():
+        estimate, records = with_ranges(SOURCE, beams, mount, config, estimate, records)
     return estimate, [*records, *mapped]
 
 
@@ -114,20 +121,23 @@ def _fuse_rows(
         return estimate, [Update.bare(estimate.stamp, SOURCE, NO_BEAM)]
     rates = np.arange(len(usable)) < len(beams.ranges)
     heard = usable & ~(rates & is_blank(beams))  # zeros never overrule the filter
-    inflations = []
+    events: list[Any] = []
     for _ in range(2):  # a second time after an inflation
         kept, spread = _screen(beams, whole, usable, estimate, config.filter.gate)
         trusted = kept & (spread.diagonal() > _UNCHECKED * whole.noise.diagonal())
         estimate, admitted = review(estimate, SOURCE, whole, heard, kept, trusted)
-        inflations += admitted
+        events += admitted
         if not admitted:
             break
+    if ranged := (usable & ~rates).sum():
+        estimate, notices = watched(estimate, SOURCE, 1.0 - (kept & ~rates).sum() / ranged, _NO_PLANE)
+        events += notices
     if not kept.any():
         residual, spread = whole.residual[usable], spread[np.ix_(usable, usable)]
         nis = float(residual @ np.linalg.solve(spread, residual))
         limit = gate_limit(len(residual), config.filter.gate)
         result = Update(estimate.stamp, SOURCE, residual, spread.diagonal(), nis, limit, False, OUTSIDE_GATE)
-        return estimate, [result, *inflations]
+        return estimate, [result, *events]
 
     def rows_of(kept: Array, trial: Estimate) -> Measurement:
         rows = whole if trial is estimate else measure(beams, mount, config, trial)[0]
@@ -141,7 +151,7 @@ def _fuse_rows(
         corrected, result = iterated_update(
             estimate, partial(model, kept & rates), SOURCE, config.filter.gate
         )
-    return corrected, [result, *inflations]
+    return corrected, [result, *events]
 
 
 def is_blank(beams: Beams) -> bool:
