@@ -29,7 +29,7 @@ ScenarioArgument = Annotated[
         help="A scenario file (YAML), or a name: "
         "descent, plain, tunnel, tunnel_traffic, velocimeter, lander, handheld, handheld_moving, drive, "
         "town, town_gnss, forest, highway, building, multirotor, rover, returning, rendezvous, "
-        "lander_aided, multirotor_keyframes, "
+        "lander_aided, lander_craters, multirotor_keyframes, "
         "sortie, beacons, beacons_sparse or beacons_aided."
     ),
 ]
