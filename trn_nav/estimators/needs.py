@@ -167,7 +167,7 @@ NEEDS = (
     ),
     Need(
         ("beams.slope_sigma",),
-        lambda c, _: not c.beams.plane,
+        lambda c, _: c.beams.ground_sigma > 0.0,
         "the ground is stated to be an exact plane",
         "Leave beams.ground_sigma unset",
     ),

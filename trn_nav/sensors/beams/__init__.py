@@ -42,14 +42,9 @@ class BeamsParameters(Section):
     )
     slope_sigma: float = parameter(0.1, "The sigma of the ground's slope, as rise over run.", gt=0, le=2)
 
-    @property
-    def plane(self) -> bool:
-        """Whether the user has stated that the ground is an exact plane."""
-        return self.ground_sigma == 0.0
-
     @model_validator(mode="after")
     def _plane_has_a_height(self) -> "BeamsParameters":
-        if self.plane and self.ground_height is None:
+        if self.ground_sigma == 0.0 and self.ground_height is None:
             raise ValueError("ground_sigma=0 states an exact plane, so set ground_height to its height")
         return self
 

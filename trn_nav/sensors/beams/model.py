@@ -85,7 +85,7 @@ def measure(beams: Beams, mount: Pose, config: Parameters, estimate: Estimate) -
     stateless = (by_own**2 @ beam_sigmas(config) ** 2 * ~errors.select.any(axis=(1, 2))).ravel()
     noise = np.diag(np.array([settings.rate_sigma**2, settings.range_sigma**2])[kind] + stateless)
     noise[:count, :count] += D @ gyro_noise @ D.T
-    grounded = beams.range_valid & (dips > GRAZING) & settings.plane
+    grounded = beams.range_valid & (dips > GRAZING) & (settings.ground_sigma == 0.0)
     return Measurement(residual, jacobian, noise), np.concatenate((beams.rate_valid, grounded))
 
 
@@ -108,7 +108,7 @@ def fuse(record: Beams, mount: Pose, config: Parameters, estimate: Estimate) -> 
             if not (left | beams.rate_valid).any():
                 return estimate, [Update.bare(estimate.stamp, SOURCE), *mapped]
     estimate, records = _fuse_rows(beams, mount, config, estimate)
-    if not config.beams.plane and beams.range_valid.any():
+    if config.beams.ground_sigma > 0.0 and beams.range_valid.any():
         estimate, records = with_ranges(SOURCE, beams, mount, config, estimate, records)
     return estimate, [*records, *mapped]
 

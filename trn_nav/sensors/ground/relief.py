@@ -35,7 +35,7 @@ class Terrain(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Trail:
+class FootprintTrail:
     """One footprint's way. Its block holds the anchor's height and its own slope."""
 
     stamp: int
@@ -62,7 +62,7 @@ class Stride(NamedTuple):
     speed_sigma: float
 
 
-def tether(distance: float) -> float:
+def tether_length(distance: float) -> float:
     return max(_TETHER * distance, _SHORTEST_TETHER)
 
 
@@ -70,7 +70,7 @@ def _beyond(way: Array, play: float) -> Array:
     return way * max(1.0 - play / max(float(norm(way)), 1e-12), 0.0)
 
 
-def height_row(estimate: Estimate, name: str, trail: Trail, terrain: Terrain) -> tuple[float, Array]:
+def height_row(estimate: Estimate, name: str, trail: FootprintTrail, terrain: Terrain) -> tuple[float, Array]:
     """The ground's height at a footprint, and its Jacobian."""
     row, own = np.zeros(estimate.size), np.array([1.0, trail.distance])
     shared = terrain.slope_sigma * trail.offset @ _SHARES
@@ -88,19 +88,19 @@ def anchored(
 
 def advanced(
     estimate: Estimate,
-    trails: dict[str, Trail],
+    trails: dict[str, FootprintTrail],
     strides: dict[str, Stride],
     vehicle: Array,
     terrain: Terrain,
     roughness: float,
-) -> tuple[Estimate, dict[str, Trail]]:
+) -> tuple[Estimate, dict[str, FootprintTrail]]:
     """The states and the trails at the footprints' new places. `vehicle` is its own place in odom."""
     estimate = estimate.with_constants(SLOPES, np.ones(4))
     transition, noise, blocks = np.eye(estimate.size), np.zeros(estimate.size), dict(estimate.blocks)
     shared, slopes, trails = estimate.span(SLOPES), estimate.constants(SLOPES), dict(trails)
     for name in (name for name in strides if name in trails):
         old, stride, at = trails[name], strides[name], estimate.span(name).start
-        length, seconds = tether(stride.range), (estimate.stamp - old.stamp) * 1e-9
+        length, seconds = tether_length(stride.range), (estimate.stamp - old.stamp) * 1e-9
         left = length / max(old.distance, length)  # of the way from the anchor, once that is dragged up
         seen = stride.level @ (stride.place - old.place)
         way, blur = _beyond(seen, stride.play), stride.speed_sigma * seconds
@@ -120,7 +120,7 @@ def advanced(
         noise[at : at + 2] = terrain.walk**2 * stride.speed * seconds, roughness**2 * (1.0 - kept**2)
         blocks[name] = Constants(own @ estimate.constants(name) + transition[at : at + 2, shared] @ slopes)
     distance, last = max(stride.range for stride in strides.values()), estimate.notes.get(SLOPES, vehicle)
-    way = _beyond(vehicle - last, tether(distance))
+    way = _beyond(vehicle - last, tether_length(distance))
     lasting = np.exp(-norm(way) / (_LASTS * max(distance / _HIGH, 1.0)))
     transition[shared, shared], noise[shared] = np.diag(lasting), 1.0 - lasting**2
     blocks[SLOPES] = Constants(lasting * slopes)

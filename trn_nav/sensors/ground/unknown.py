@@ -18,7 +18,15 @@ from trn_nav.parameters import Parameters
 from trn_nav.records import Update
 from trn_nav.sensors.ground.datum import above_datum, curvature_of, level_axes
 from trn_nav.sensors.ground.footprints import Footprints
-from trn_nav.sensors.ground.relief import Stride, Terrain, Trail, advanced, anchored, height_row, learnt
+from trn_nav.sensors.ground.relief import (
+    FootprintTrail,
+    Stride,
+    Terrain,
+    advanced,
+    anchored,
+    height_row,
+    learnt,
+)
 
 STEP = "step in the ground"
 
@@ -34,7 +42,7 @@ class GroundNote:
     """What one sensor remembers of the ground."""
 
     roughness: float  # the RMS of its footprints' own slopes
-    trails: dict[str, Trail] = field(default_factory=dict)  # by the names of their blocks
+    trails: dict[str, FootprintTrail] = field(default_factory=dict)  # by the names of their blocks
     guessed: float = np.inf  # the sigma with which the guess of the height has been taken
 
 
@@ -93,7 +101,7 @@ def over_unknown(
         by_state = _widened(seen.jacobian, estimate)[k]
         estimate = anchored(estimate, name, heights[k], by_state, noise[k], roughness)
         place, step = strides[name].place, misses.get(name, 0.0)
-        trails[name] = Trail(estimate.stamp, place, np.zeros(2), 0.0, dispute, step=step)
+        trails[name] = FootprintTrail(estimate.stamp, place, np.zeros(2), 0.0, dispute, step=step)
         if step and not result.fused:
             records[0] = replace(result, reason=STEP)
     note = replace(note, roughness=roughness, trails=trails)
@@ -106,7 +114,7 @@ def _on_known(
     estimate: Estimate,
     source: str,
     seen: Soundings,
-    trails: dict[str, Trail],
+    trails: dict[str, FootprintTrail],
     terrain: Terrain,
     chance: float,
     spared: Array | None,
@@ -131,7 +139,7 @@ def _on_known(
     return estimate, result, dict(zip(names, np.where(kept & result.fused, 0.0, misses), strict=True))
 
 
-def _judged(trail: Trail, miss: float, stamp: int) -> tuple[Dispute, Blame]:
+def _judged(trail: FootprintTrail, miss: float, stamp: int) -> tuple[Dispute, Blame]:
     """A footprint's dispute after this reading, and who is wrong. An outlier's trail goes on, as a hit's."""
     if not miss:
         return trail.dispute.fused(stamp), Blame.OUTLIER
@@ -173,7 +181,9 @@ def _spared(estimate: Estimate, level: Array) -> Array:
     return vectors[:, values > _EXACT + 1e-14 * values[-1]].T @ rows
 
 
-def _mean_square(estimate: Estimate, name: str, trail: Trail, roughness: float, miss: float) -> float:
+def _mean_square(
+    estimate: Estimate, name: str, trail: FootprintTrail, roughness: float, miss: float
+) -> float:
     """Of a footprint's own slope. `miss` is that of a range which was rejected."""
     at = estimate.span(name).start + 1
     unexplained = min((miss / max(trail.distance, 1e-9)) ** 2, _MOST_SURPRISE * roughness**2)
