@@ -1,9 +1,11 @@
 """The map over runs, on a Dask cluster. Dask flies a dead worker's seeds again, so no result changes."""
 
+import os
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -17,14 +19,21 @@ _AHEAD = 2000  # runs in the cluster's hands, which bounds the memory of their r
 
 
 def map_on_cluster(
-    run: Callable[[int], Result], seeds: Sequence[int], address: str
+    run: Callable[[int], Result], seeds: Sequence[int], address: str, files: Sequence[str] = ()
 ) -> Generator[Result | Failure, None, None]:
-    """As `workers.map_runs`. Closing this withdraws the runs that are left, and the cluster stays up."""
+    """As `workers.map_runs`. Closing this withdraws the runs that are left, and the cluster stays up.
+
+    Every worker must see the `files` as they are here.
+    """
     with _connect(address) as client:
         try:
             _result(client, client.submit(int, pure=False))  # so that a worker is there to be asked
             _check_workers(client)
-            futures = (client.submit(attempt, run, seed, pure=False) for seed in seeds)
+            _check_files(client, files)
+            shared = client.submit(
+                partial(_same, run), pure=False
+            )  # so that it travels once, not with each seed
+            futures = (client.submit(attempt, shared, seed, pure=False) for seed in seeds)
             window = deque(islice(futures, _AHEAD))
             while window:
                 yield _result(client, window.popleft())
@@ -65,6 +74,25 @@ def _check_workers(client: Any) -> None:
     for worker, found in client.run(version, on_error="ignore").items():
         if found != f"trn_nav {__version__}":
             raise InputError(f"The Dask worker {worker} has {found}. Install version {__version__} there.")
+
+
+def _check_files(client: Any, files: Sequence[str]) -> None:
+    for worker, sizes in client.run(_sizes, files, on_error="ignore").items() if files else ():
+        for path, there, here in zip(files, sizes, _sizes(files), strict=True):
+            if there != here:
+                fault = "cannot read" if there is None else "has another file than this host's at"
+                raise InputError(
+                    f"The Dask worker {worker} {fault} {path}. Copy it to that path on every host, "
+                    "or keep it on a shared file system."
+                )
+
+
+def _sizes(files: Sequence[str]) -> list[int | None]:
+    return [os.path.getsize(path) if os.access(path, os.R_OK) else None for path in files]
+
+
+def _same(value: Any) -> Any:
+    return value
 
 
 def _result(client: Any, future: Any) -> Any:

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from trn_nav.campaign.trial import DOF, FUSED, MEASURED, NIS, REJECTED, Trial
+from trn_nav.campaign.touchdown import Touchdowns
+from trn_nav.campaign.trial import DOF, FUSED, MEASURED, NIS, REJECTED, Astray, Trial
 from trn_nav.campaign.workers import Failure
 from trn_nav.geometry.rotations import Array
 from trn_nav.reports.scoring import AXES
@@ -16,10 +17,11 @@ MOST_TRACES = 25
 class Ensemble:
     """Add the runs in the order of their seeds, and the sums have the same bits every time."""
 
-    def __init__(self, times: Array) -> None:
+    def __init__(self, times: Array, has_map: bool = False) -> None:
         self.times = times  # s, of the epochs
         self.failed: dict[int, str] = {}  # the cause, by seed
         self.traces: list[Array] = []  # the errors of the first few runs
+        self.touchdowns = Touchdowns(has_map)
         self.updates: dict[str, Array] = {}
         self._squares, self._variances, self._inside = np.zeros((3, len(times), DOF))
         self._nees = np.zeros(len(times))
@@ -28,6 +30,8 @@ class Ensemble:
         self._warnings: dict[str, str] = {}
 
     def add(self, seed: int, outcome: Trial | Failure) -> None:
+        if isinstance(outcome, Trial | Astray) and outcome.touchdown:
+            self.touchdowns.runs[seed] = outcome.touchdown
         if isinstance(outcome, Failure):
             self.failed[seed] = outcome.cause
             return
@@ -72,6 +76,7 @@ class Ensemble:
         failures = {
             "failures": len(self.failed),
             "failed_runs": [{"seed": seed, "cause": cause} for seed, cause in self.failed.items()],
+            **self.touchdowns.figures(),
         }
         if not self.scored:
             return failures | dict.fromkeys(("position_rms", "attitude_rms", "velocity_rms", "anees"))

@@ -18,7 +18,7 @@ from trn_nav.campaign.plan import Plan
 from trn_nav.campaign.surveys import PREFIX
 from trn_nav.campaign.trial import epochs, fly
 from trn_nav.campaign.workers import Failure, cores, map_runs
-from trn_nav.config.loading import flatten, named_files
+from trn_nav.config.loading import flatten
 from trn_nav.errors import InputError
 from trn_nav.pipeline.warmup import warm_up
 from trn_nav.pipeline.wiring import Pipeline
@@ -71,14 +71,16 @@ def _campaign(
     with writing(out):
         if (out / "states.csv").exists():
             raise InputError(f"{out} holds the results of a replay. Choose another folder.")
-        folder = ResultFolder(out, signatures(*FILES), named_files(plan.config))
+        folder = ResultFolder(out, signatures(*FILES), plan.files)
     try:
-        ensembles = {config: Ensemble(flight.seconds(epochs(flight))) for config in plan.configs}
+        ensembles = {
+            config: Ensemble(flight.seconds(epochs(flight)), plan.has_map) for config in plan.configs
+        }
         if scheduler is None:
             warm_up()  # so that the workers find the kernels compiled
             results = map_runs(partial(fly, plan), seeds, workers or cores())
         else:
-            results = map_on_cluster(partial(fly, plan), seeds, scheduler)
+            results = map_on_cluster(partial(fly, plan), seeds, scheduler, plan.files)
         with closing(results):
             for done, result in enumerate(results):
                 for k, ensemble in enumerate(ensembles.values()):

@@ -6,6 +6,7 @@ from typing import Any
 
 from trn_nav.campaign import plots
 from trn_nav.campaign.ensemble import Ensemble
+from trn_nav.campaign.touchdown_page import aligned, touchdown_lines, touchdown_section
 from trn_nav.pipeline.monitor import Verdict
 from trn_nav.reports.layout import document, grid, parameter_section, section, table, tiles
 from trn_nav.text import figure
@@ -23,6 +24,7 @@ def render_page(summary: Summary, own: Ensemble, variants: dict[str, Ensemble]) 
     parts = [
         _headline(summary) if own.scored else "",
         _failures(summary),
+        touchdown_section(summary, own.touchdowns) if own.touchdowns.runs else "",
         _variants(summary, variants) if variants else "",
         _errors(summary, own) if own.scored else "",
         _consistency(summary, own) if own.has_covariance else "",
@@ -44,6 +46,11 @@ def _headline(summary: Summary) -> str:
     if summary["anees"] is not None:
         shown["ANEES"] = figure(summary["anees"])
         shown["within 3 sigma, worst axis"] = f"{min(summary['within_3_sigma'].values()):.1%}"
+    if ends := summary.get("touchdown"):
+        shown["at touchdown, 99% within"] = f"{figure(ends['position']['p99'])} m"
+    if lock := summary.get("lock"):
+        shown["median time to lock"] = f"{figure(lock['time']['p50'])} s" if lock["time"] else "none"
+        shown["false locks"] = f"{lock['false_locks']:,}"
     return tiles(shown)
 
 
@@ -101,9 +108,14 @@ def verdict(summary: Summary) -> Verdict:
     """An ANEES counts as outside its limits only if it is so by more than two standard errors."""
     runs, anees = summary["runs"], summary["anees"]
     if failed := len({seed for seed, _, _ in failures(summary)}):
-        return Verdict("bad", f"{failed:,} of {runs:,} runs failed, and are left out of the figures.")
+        but = " but those of touchdown" if "touchdown" in summary else ""
+        return Verdict("bad", f"{failed:,} of {runs:,} runs failed, and are left out of the figures{but}.")
+    if false := summary.get("lock", {}).get("false_locks"):
+        return Verdict("bad", f"{false:,} of {runs:,} runs locked falsely.")
     if anees is None:
         return Verdict("doubtful", "No run failed, but this estimator has no covariance to test.")
+    if never := len(summary.get("lock", {}).get("never_locked", ())):
+        return Verdict("doubtful", f"{never:,} of {runs:,} runs never locked. The ANEES is {figure(anees)}.")
     text, margin = f"the ANEES is {figure(anees)}, where 1 is right.", summary["anees_standard_error"]
     if margin is not None:
         if anees - 2 * margin > CONSISTENT[1]:
@@ -142,8 +154,7 @@ def closing_lines(summary: Summary, out: Path) -> list[str]:
     if summary["position_rms"] is not None:
         lines.append(f"Position error: {figure(summary['position_rms'])} m RMS over the whole flight.")
     lines.append("ANEES over the whole flight, and RMS errors over its second half:")
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines += ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    lines += [*aligned(rows), *touchdown_lines(summary)]
     for seed, cause, names in failed[:_MOST_LINES]:
         lines.append(f"seed {seed}{f' ({names})' if names else ''}: {cause}")
     if len(failed) > _MOST_LINES:

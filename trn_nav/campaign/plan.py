@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from trn_nav.campaign.surveys import surveyed
-from trn_nav.config.loading import config_from_flat, flatten, load_config, parse_override
+from trn_nav.config.loading import config_from_flat, flatten, load_config, named_files, parse_override
 from trn_nav.config.resources import presets
 from trn_nav.config.schema import Config
 from trn_nav.errors import InputError
@@ -23,6 +23,7 @@ _AIDS = {
     "plus bulk velocity": "bulk_velocity.enabled",
     "plus registration": "registration.enabled",
 }
+_LANDINGS = ("descent", "plain", "lander", "lander_aided")
 VARIANTS = {
     "velocimeter": {
         name: [f"{key}={k <= n}" for k, key in enumerate(_AIDS.values()) if key]
@@ -48,6 +49,20 @@ class Plan:
     def configs(self) -> list[Config]:
         """Each different one once, the scenario's own first."""
         return list(dict.fromkeys((self.config, *self.variants.values())))
+
+    @property
+    def lands(self) -> bool:
+        """Whether the flight's end is reported as a touchdown."""
+        return self.mission is not None or self.scenario in _LANDINGS
+
+    @property
+    def has_map(self) -> bool:
+        return bool(self.config.map.path or (self.mission and self.mission.has_map))
+
+    @property
+    def files(self) -> list[str]:
+        """Those that a worker opens."""
+        return [*named_files(self.config), *(self.mission.spec.ground.model if self.mission else ())]
 
     def flight(self, seed: int) -> Flight:
         flight = build(self.mission or self.scenario, seed, flaws=self.flaws)

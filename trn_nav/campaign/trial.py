@@ -1,7 +1,7 @@
 """One seed's flight through the estimator, and its score."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from trn_nav.campaign.plan import Plan
+from trn_nav.campaign.touchdown import Touchdown, touchdown_of
 from trn_nav.campaign.workers import Failure, attempt
 from trn_nav.config.schema import Config
 from trn_nav.geometry.rotations import Array
@@ -31,6 +32,14 @@ class Trial:
     nees: Array  # (n,) per degree of freedom
     updates: dict[str, Array]  # (n, 4) by source: NIS and directions of those fused, and both counts
     warnings: dict[str, str]
+    touchdown: Touchdown | None = None  # of a flight that lands
+
+
+@dataclass(frozen=True)
+class Astray(Failure):
+    """A run that failed, and landed all the same."""
+
+    touchdown: Touchdown
 
 
 def epochs(flight: Flight) -> Array:
@@ -51,7 +60,7 @@ def fly(plan: Plan, seed: int) -> list[Trial | Failure]:
     flight = plan.flight(seed)
     with plan.run_configs(seed) as configs:
         rows = flight.records() if len(configs) == 1 else list(flight.records())
-        return [attempt(partial(_trial, flight, rows, config), seed) for config in configs]
+        return [attempt(partial(_trial, flight, rows, config, plan.lands), seed) for config in configs]
 
 
 def score(
@@ -82,11 +91,21 @@ def score(
     return Trial(errors, variances, nees, _sum_updates(outputs, stamps), warnings)
 
 
-def _trial(flight: Flight, rows: Iterable[tuple[int, Any]], config: Config, _seed: int) -> Trial | Failure:
+def _trial(
+    flight: Flight, rows: Iterable[tuple[int, Any]], config: Config, lands: bool, _seed: int
+) -> Trial | Failure:
     pipeline, outputs = Pipeline(config), []
     for _, record in rows:
         outputs += [output for output in pipeline.push(record) if isinstance(output, NavState | Update)]
-    return score(flight, outputs + pipeline.finish(), pipeline.tally.warnings, config.estimator == "mekf")
+    outputs += pipeline.finish()
+    outcome = score(flight, outputs, pipeline.tally.warnings, config.estimator == "mekf")
+    if not lands or (touchdown := touchdown_of(flight, outputs)) is None:
+        return outcome
+    return (
+        Astray(outcome.cause, touchdown)
+        if isinstance(outcome, Failure)
+        else replace(outcome, touchdown=touchdown)
+    )
 
 
 def _sum_updates(outputs: list[Any], stamps: Array) -> dict[str, Array]:

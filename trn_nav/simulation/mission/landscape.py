@@ -43,8 +43,8 @@ class Landscape(Scenery):
         ranges, facing = self._ranges(starts, rays), np.zeros(len(rays))
         hit = np.isfinite(ranges)
         facing[hit] = self._facing(starts[hit] + ranges[hit, None] * rays[hit], rays[hit])
-        ranges, facing = ranges.reshape(directions.shape[:2]), facing.reshape(directions.shape[:2])
-        return Echoes(ranges, -(directions @ velocity[..., None])[..., 0], DIFFUSE * facing, facing)
+        closing = (directions @ velocity[..., None]).ravel()
+        return Echoes(*np.reshape([ranges, -closing, DIFFUSE * facing, facing], (4, *directions.shape[:2])))
 
     def _clearance(self, points: Array) -> Array:
         places, heights, _ = self.datum.below(points)

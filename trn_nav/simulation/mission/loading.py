@@ -1,5 +1,6 @@
 """From a scenario file, or the name of a shipped one, to a checked mission."""
 
+from collections.abc import Mapping
 from os.path import expanduser, isfile
 from pathlib import Path
 from typing import Any
@@ -7,13 +8,12 @@ from typing import Any
 from trn_nav.config.files import MAX_BYTES, dotted_values, parse_yaml
 from trn_nav.config.loading import config_from_flat
 from trn_nav.config.resources import config_dir
-from trn_nav.config.schema import is_path
+from trn_nav.config.schema import Config, is_path
 from trn_nav.errors import InputError
 from trn_nav.simulation.mission.course import through_samples, through_waypoints
 from trn_nav.simulation.mission.datum import Datum
 from trn_nav.simulation.mission.mission import Mission
 from trn_nav.simulation.mission.path_file import read_path
-from trn_nav.simulation.mission.real_ground import centre_of
 from trn_nav.simulation.mission.refusals import checked
 from trn_nav.simulation.mission.schema import MissionSpec
 from trn_nav.simulation.planet import Planet
@@ -45,10 +45,7 @@ def load_mission(source: str | Path) -> Mission:
     try:
         mission = _mission(path.stem, checked(document), path.absolute().parent)
         mission.check()
-        try:
-            config_from_flat(mission.flight().settings)
-        except InputError as error:
-            raise InputError(f"filter: {error}") from None
+        _config(mission.flight().settings)
     except InputError as error:
         raise InputError(f"In the scenario {path}, {error}") from None
     return mission
@@ -68,10 +65,12 @@ def _mission(name: str, spec: MissionSpec, folder: Path) -> Mission:
         raise InputError("filter sets map.path, but ground.maps makes the map. Remove one.")
     models = tuple(map(found, spec.ground.model))
     spec = spec.model_copy(update={"ground": spec.ground.model_copy(update={"model": models})})
-    units = parameters.get("map.units", "auto")
-    latitude, longitude, height = spec.origin or (
-        centre_of(models, spec.planet, units) if models else (0.0,) * 3
-    )
+    reading = _config({key: parameters[key] for key in ("map.units", "map.band") if key in parameters}).map
+    latitude, longitude, height = spec.origin or (0.0, 0.0, 0.0)
+    if models and not spec.origin:
+        from trn_nav.simulation.mission.real_ground import centre_of  # GDAL is slow to import
+
+        latitude, longitude, height = centre_of(models, spec.planet, reading)
     if abs(latitude) > 90.0 or abs(longitude) > 360.0 or abs(height) > 1e5:
         raise InputError("origin is not on the planet. Give [latitude, longitude, height], in deg and m.")
     datum, path = Datum(Planet.named(spec.planet, latitude, height), longitude), spec.trajectory
@@ -79,4 +78,11 @@ def _mission(name: str, spec: MissionSpec, folder: Path) -> Mission:
         course = through_samples(read_path(Path(found(path.file)), datum), path, datum)
     else:
         course = through_waypoints(path, datum)
-    return Mission(name, spec, datum, course, parameters)
+    return Mission(name, spec, datum, course, parameters, reading)
+
+
+def _config(values: Mapping[str, Any]) -> Config:
+    try:
+        return config_from_flat(values)
+    except InputError as error:
+        raise InputError(f"filter: {error}") from None

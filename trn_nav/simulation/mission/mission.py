@@ -9,6 +9,7 @@ import numpy as np
 
 from trn_nav.errors import InputError
 from trn_nav.geometry.rotations import Array
+from trn_nav.maps.parameters import MapParameters
 from trn_nav.records import SECOND
 from trn_nav.simulation.flight import Flight, random_stream
 from trn_nav.simulation.mission import payload
@@ -16,7 +17,6 @@ from trn_nav.simulation.mission.charting import sheet_of, write_survey
 from trn_nav.simulation.mission.course import Course
 from trn_nav.simulation.mission.datum import Datum
 from trn_nav.simulation.mission.landscape import Heights, Landscape, unlike_the_map
-from trn_nav.simulation.mission.real_ground import RealGround
 from trn_nav.simulation.mission.relief import Craters
 from trn_nav.simulation.mission.schema import MissionSpec
 from trn_nav.simulation.world import World
@@ -33,6 +33,7 @@ class Mission:
     datum: Datum
     course: Course
     parameters: dict[str, Any]  # those under `filter`, by dotted key
+    reading: MapParameters  # the unit and the band of an elevation model's heights
 
     @property
     def has_map(self) -> bool:
@@ -99,8 +100,9 @@ class Mission:
     def _mapped(self, seed: int) -> tuple[Heights, float]:
         """The ground as the maps have it, and their finest spacing."""
         if self.spec.ground.model:
-            units = self.parameters.get("map.units", "auto")
-            model = RealGround(self.spec.ground.model, self.datum, self.spec.planet, units)
+            from trn_nav.simulation.mission.real_ground import RealGround  # GDAL is slow to import
+
+            model = RealGround(self.spec.ground.model, self.datum, self.spec.planet, self.reading)
             return model, model.spacing
         return self._craters(seed), min((each.spacing for each in self.spec.ground.maps), default=1.0)
 

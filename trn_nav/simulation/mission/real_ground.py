@@ -3,6 +3,7 @@
 Only the reading of the file is shared with the filter's map, which has its own placing and interpolation.
 """
 
+import math
 import os
 from functools import lru_cache
 from pathlib import Path
@@ -10,10 +11,14 @@ from threading import Lock
 from typing import Any
 
 import numpy as np
+from rasterio.warp import transform
 from scipy.ndimage import distance_transform_edt, map_coordinates, spline_filter
 
 from trn_nav.errors import InputError
 from trn_nav.geometry.rotations import Array
+from trn_nav.maps.parameters import MapParameters
+from trn_nav.maps.projection import ellipsoid_of, planet_of
+from trn_nav.maps.raster import Raster
 from trn_nav.simulation.mission.datum import Datum
 from trn_nav.simulation.planet import Planet
 
@@ -26,38 +31,27 @@ _READING = Lock()  # for a Dask worker with several threads
 class ModelFile:
     """One file's heights in metres, at its own coordinates or by latitude and longitude."""
 
-    def __init__(self, path: str, planet: str, units: str) -> None:
-        from trn_nav.maps.parameters import MapParameters
-        from trn_nav.maps.raster import Raster
-
-        if not os.path.isfile(path):
-            raise InputError(
-                f"ground.model {path} is not a file. A path is taken from the scenario's folder."
-            )
-        self._posts = Raster(Path(path), MapParameters.model_validate({"units": units}))
-        self._placing, self.crs = self._posts._file.transform, self._posts._file.crs
-        self._tile = lru_cache(_TILES_KEPT)(self._splined)
-        rows, columns = self._posts.shape
-        x, y = self._placing * (np.array([0, 1, 0]) + columns / 2, np.array([0, 0, 1]) + rows / 2)
-        self.middle, steps = (x[0], y[0]), np.column_stack((x, y))
-        if self.crs:
-            keys = self.crs.to_dict()
-            self._angles = {"proj": "longlat", "over": True} | {k: keys[k] for k in _SHAPE if k in keys}
-            self._own = keys | {"over": True}
-            longitude, latitude = _projected(self._own, self._angles, x, y)
+    def __init__(self, posts: Raster, planet: str) -> None:
+        self._posts, self._tile = posts, lru_cache(_TILES_KEPT)(self._splined)
+        steps = posts.places(0.5 * (posts.shape - 1) + np.eye(3, 2, -1))
+        self.middle, self.placed = steps[:1], ellipsoid_of(posts.crs) is not None
+        self._metres = posts.crs.units_factor[1] if posts.crs and not self.placed else 1.0
+        if self.placed:
+            self._own = posts.crs.to_dict()
+            self._angles = {"proj": "longlat"} | {k: self._own[k] for k in _SHAPE if k in self._own}
+            longitude, latitude = _projected(self._own, self._angles, steps).T
             self.centre = float(latitude[0]), float(longitude[0])
             there = Datum(Planet.named(planet, self.centre[0]), self.centre[1])
             steps = there.from_geodetic(latitude, longitude, np.zeros(3))[0]
-        self.spacing = float(np.linalg.norm(steps[1:] - steps[0], axis=1).max())
+        self.spacing = self._metres * float(np.linalg.norm(steps[1:] - steps[0], axis=1).max())
 
     def on_the_planet(self, latitude: Array, longitude: Array) -> Array:
-        longitude = self.centre[1] + (longitude - self.centre[1] + 180.0) % 360.0 - 180.0
-        return self.at(*_projected(self._angles, self._own, longitude, latitude))
+        return self.at(_projected(self._angles, self._own, np.column_stack((longitude, latitude))))
 
-    def at(self, x: Array, y: Array) -> Array:
+    def at(self, places: Array) -> Array:
         """NaN off the model and over its holes."""
         with np.errstate(invalid="ignore"):
-            index = np.array(~self._placing * (x, y))[::-1].T
+            index = self._posts.index(places / self._metres) + 0.5
         heights = np.full(len(index), np.nan)
         inside = np.flatnonzero(((index >= 0.0) & (index < self._posts.shape)).all(axis=1))
         tiles = (index[inside] // _TILE).astype(np.int64) @ (1 << 32, 1)
@@ -84,9 +78,9 @@ class ModelFile:
 class RealGround:
     """`Heights` from several files. At each place, the finest that has a height there gives it."""
 
-    def __init__(self, paths: tuple[str, ...], datum: Datum, planet: str, units: str) -> None:
-        self._files = sorted((_opened(path, planet, units) for path in paths), key=lambda file: file.spacing)
-        self._datum, self.spacing = datum, self._files[0].spacing
+    def __init__(self, paths: tuple[str, ...], datum: Datum, planet: str, settings: MapParameters) -> None:
+        self._files, self._datum = _opened(paths, planet, settings), datum
+        self.spacing = self._files[0].spacing
 
     def __call__(self, places: Array) -> Array:
         heights = np.full(len(places), np.nan)
@@ -96,44 +90,58 @@ class RealGround:
         return heights
 
     def _from(self, file: ModelFile, places: Array) -> Array:
-        if file.crs:
+        if file.placed:
             return file.on_the_planet(*self._datum.angles(places)) - self._datum.planet.height
         heights = np.zeros(len(places))
         for _ in range(3):  # With no coordinate system, it holds the world's own x, y and z.
-            x, y, z = self._datum.above(places, heights).T
-            heights = heights + file.at(x, y) - z
+            points = self._datum.above(places, heights)
+            heights = heights + file.at(points[:, :2]) - points[:, 2]
         return heights
 
 
-def centre_of(paths: tuple[str, ...], planet: str, units: str) -> tuple[float, float, float]:
+def centre_of(paths: tuple[str, ...], planet: str, settings: MapParameters) -> tuple[float, float, float]:
     """The latitude, longitude and height of the ground in the middle of the finest model."""
-    file = min((_opened(path, planet, units) for path in paths), key=lambda file: file.spacing)
-    if not file.crs:
+    file = _opened(paths, planet, settings)[0]
+    if not file.placed:
         return 0.0, 0.0, 0.0
-    height = file.at(*np.array(file.middle)[:, None])[0]
-    if np.isnan(height):
+    if np.isnan(height := float(file.at(file.middle)[0])):
         raise InputError("ground.model has a hole at its centre, so it gives no origin. Set `origin`.")
-    return (
-        round(file.centre[0], 8),
-        round((file.centre[1] + 180.0) % 360.0 - 180.0, 8),
-        round(float(height), 3),
-    )
+    return round(file.centre[0], 8), round(math.remainder(file.centre[1], 360.0), 8), round(height, 3)
 
 
-def _opened(path: str, planet: str, units: str) -> ModelFile:
-    """Once in a process, for as long as the file stays as it is."""
-    return _kept(path, planet, units, os.stat(path).st_mtime_ns if os.path.isfile(path) else 0)
+def _opened(paths: tuple[str, ...], planet: str, settings: MapParameters) -> list[ModelFile]:
+    """Finest first. They are opened once in a process, for as long as they stay as they are."""
+    for path in paths:
+        if not (os.path.isfile(path) and os.access(path, os.R_OK)):
+            raise InputError(
+                f"ground.model {path} is not a readable file. Give its path from the scenario's folder."
+            )
+    return _kept(paths, planet, settings, tuple(os.stat(path).st_mtime_ns for path in paths))
 
 
-@lru_cache(16)
-def _kept(path: str, planet: str, units: str, _changed: int) -> ModelFile:
-    return ModelFile(path, planet, units)
+@lru_cache(2)
+def _kept(paths: tuple[str, ...], planet: str, settings: MapParameters, _changed: object) -> list[ModelFile]:
+    rasters: list[Raster] = []
+    for path in paths:
+        try:
+            raster = Raster(Path(path), settings, Planet.named(planet, 0.0).radius)
+        except InputError as error:
+            raise InputError(f"ground.model: {error}") from None
+        if (shape := ellipsoid_of(raster.crs)) and (own := planet_of(shape)) != planet:
+            raise InputError(
+                f"planet is {planet}, but ground.model {path} is of a body {shape.radius / 1e3:,.0f} km in "
+                f"radius. {f'Set `planet: {own}`' if own else 'Give a model of the moon, mars or the earth'}."
+            )
+        for k, earlier in enumerate(rasters):
+            if both := earlier.joined(raster):
+                rasters[k] = both
+                break
+        else:
+            rasters.append(raster)
+    return sorted((ModelFile(raster, planet) for raster in rasters), key=lambda file: file.spacing)
 
 
-def _projected(source: dict[str, Any], target: dict[str, Any], x: Array, y: Array) -> tuple[Array, Array]:
-    from rasterio.warp import transform
-
+def _projected(source: dict[str, Any], target: dict[str, Any], places: Array) -> Array:
     if source["proj"] == target["proj"]:
-        return x, y
-    x, y = np.array(transform(source, target, x.tolist(), y.tolist()))
-    return x, y
+        return places
+    return np.array(transform(source, target, *places.T.tolist())).T
