@@ -1,7 +1,7 @@
 # make          set everything up in .venv: libraries, ROS 2 from wheels, messages, compiled kernels
 # make check    the formatter, the linter and the type checker
 # make test     the checks and the tests
-# make demo     a simulated descent through the real nodes, with a report in out/demo
+# make demo     a simulated landing through the real nodes, with a report in out/demo
 # make bench DATA=FOLDER    us and the peers on the same bags; ARGS="..." goes to bench/peers.py
 
 PYTHON ?= python3
@@ -40,8 +40,8 @@ test:
 	$(BIN)/pytest -q --numprocesses 2 --dist loadfile
 
 demo: setup
-	$(BIN)/trn-nav simulate descent --out out/descent
-	$(BIN)/trn-nav up --config descent --bag out/descent --out out/demo
+	$(BIN)/trn-nav simulate landing --out out/landing
+	$(BIN)/trn-nav up --config out/landing_config.yaml --bag out/landing --out out/demo
 
 bench: $(if $(DATA),setup $(PEERS)/.packages)
 	$(if $(DATA),,$(error Name the folder of recordings: make bench DATA=FOLDER))

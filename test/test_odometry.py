@@ -164,3 +164,14 @@ def test_clouds_on_another_clock_are_dropped_and_the_setting_is_named(offset):
 def test_the_same_records_give_the_same_bits():
     first, second = (fly(*recording("drive", 6)) for _ in range(2))
     assert np.array_equal(first.errors, second.errors)
+
+
+@pytest.mark.parametrize("every", [5, 12])
+def test_a_slow_lidar_that_starts_late_still_begins_its_map(every):
+    flight, records = recording("descent", 7.0)
+    scans = [record for _, record in records if isinstance(record, Scan)]
+    kept = {id(scan) for scan in scans[34::every]}
+    result = fly(
+        flight, [row for row in records if not isinstance(row[1], Scan) or id(row[1]) in kept], NO_DOPPLER
+    )
+    assert result.tally.inputs()["points"]["fused"] >= len(kept) - 1

@@ -9,6 +9,7 @@ from trn_nav.filter.propagation import Propagator
 from trn_nav.filter.state import ErrorStep, Estimate
 from trn_nav.records import SECOND, ImuSample
 
+TOO_OLD = "older than the buffer"
 # A scan's sweep reaches back before the instant at which it is fused.
 _IMU_MARGIN = SECOND
 
@@ -60,7 +61,7 @@ class Timeline:
         """Returns why the sample was not taken; empty if it was."""
         imu = self.propagator.imu
         if sample.stamp < self.base.stamp:
-            return "older than the buffer"
+            return TOO_OLD
         changed = imu.newest if sample.stamp > imu.newest else imu.before(sample.stamp)
         if not imu.add(sample):
             return "repeated stamp"
@@ -75,7 +76,7 @@ class Timeline:
         """Returns why the event was not taken; empty if it was."""
         key = (event.stamp, event.source)
         if key <= self._settled:
-            return "older than the buffer"
+            return TOO_OLD
         at = bisect_right(self._keys, key)
         if at and self._keys[at - 1] == key:
             return "repeated stamp"

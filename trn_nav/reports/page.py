@@ -45,12 +45,9 @@ def render_page(
 ) -> str:
     plots = Plots(history)
     body = [
-        _headline(summary),
+        _headline(summary, scene),
         _terrain(scene) if scene.terrain else "",
-        _path(history, scene, model_remark(summary["parameters"]), smoothed),
-        section("Origin", f"The world is east, north and up from {origin_words(summary['origin'])}.", "")
-        if summary["origin"]
-        else "",
+        _path(history, scene, _remark(summary), smoothed),
         _correction(summary, history.runs[-1], scene.correction) if scene.correction else "",
         _errors(summary["errors"], plots.errors(comparison), is_level(summary["parameters"]))
         if comparison
@@ -81,11 +78,19 @@ def render_page(
     )
 
 
-def _headline(summary: Summary) -> str:
+def _remark(summary: Summary) -> str:
+    origin = summary["origin"] and f"The world is east, north and up from {origin_words(summary['origin'])}."
+    return origin or model_remark(summary["parameters"])
+
+
+def _headline(summary: Summary, scene: Scene) -> str:
     path, errors, pace = summary["trajectory"], summary["errors"], summary["timings"]["ms_per_scan"]
     shown = {f"travelled in {figure(path['duration'])} s": f"{figure(path['length'])} m"}
     if errors:
-        shown["RMS error, rigidly aligned"] = f"{figure(errors['aligned_rms'])} m"
+        if scene.terrain and scene.comparison:
+            shown["first error"] = f"{figure(math.hypot(*scene.comparison.errors[0, :3]))} m"
+        else:
+            shown["RMS error, rigidly aligned"] = f"{figure(errors['aligned_rms'])} m"
         shown["final error"] = f"{figure(errors['position_final'])} m"
         if within := errors["within_3_sigma"]:
             shown["within 3 sigma, worst axis"] = f"{min(within.values()):.1%}"

@@ -12,6 +12,7 @@ from trn_nav.reports.history import RunHistory
 from trn_nav.reports.scoring import Comparison
 
 _DEGREES = 180 / math.pi
+_WIDE = 10.0  # times the largest sigma in the second half of a run
 QUANTITIES = (("Position", "m", 1.0), ("Attitude", "deg", _DEGREES), ("Velocity", "m/s", 1.0))
 
 
@@ -29,9 +30,7 @@ class Plots:
         for n, (errors, sigmas) in enumerate(zip(comparison.errors.T, comparison.sigmas.T, strict=True)):
             name, unit, scale = QUANTITIES[n // 3]
             errors, bounds = scale * errors, 3 * scale * np.nan_to_num(sigmas)
-            # A wide start would flatten the rest, so the first twentieth may leave the chart.
-            settled = len(times) // 20
-            reach = np.maximum(np.abs(errors), bounds)[settled:]
+            reach = np.maximum(np.abs(errors), bounds)[_settled(bounds) :]
             chart = self._chart(f"{name} {'xyz'[n % 3]} ({unit})", span_of(reach, -reach))
             chart.band(times, bounds)
             chart.series(times, errors, "estimate")
@@ -41,7 +40,7 @@ class Plots:
     def sigmas(self) -> list[str]:
         columns = (col.POSITION_SIGMA, col.ATTITUDE_SIGMA, col.VELOCITY_SIGMA)
         return [
-            self._three_axes(f"{name}, 1 sigma ({unit})", scale * self._history.states[:, sigma])
+            self._three_axes(f"{name}, 1 sigma ({unit})", scale * self._history.states[:, sigma], sigmas=True)
             for (name, unit, scale), sigma in zip(QUANTITIES, columns, strict=True)
         ]
 
@@ -94,14 +93,20 @@ class Plots:
         chart.dots(times[~fused], nis[~fused], "rejected")
         return chart.svg()
 
-    def _three_axes(self, title: str, values: Array) -> str:
-        chart = self._chart(title, span_of(values[len(values) // 20 :], np.zeros(1)))
+    def _three_axes(self, title: str, values: Array, sigmas: bool = False) -> str:
+        chart = self._chart(title, span_of(values[_settled(values.max(axis=1) * sigmas) :], np.zeros(1)))
         for style, series in zip("xyz", values.T, strict=True):
             chart.series(self._times, series, style)
         return chart.svg()
 
     def _chart(self, title: str, y: Span) -> Chart:
         return Chart(title, span_of(self._times, margin=0.0), y, "time (s)")
+
+
+def _settled(sigmas: Array) -> int:
+    """A wide start would flatten the rest, so the rows before this one may leave the chart."""
+    narrow = sigmas <= _WIDE * sigmas[len(sigmas) // 2 :].max()
+    return max(len(sigmas) // 20, int(narrow.argmax()))
 
 
 def _histogram(innovations: Array) -> str:

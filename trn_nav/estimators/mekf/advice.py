@@ -4,6 +4,7 @@ from typing import Any
 
 from trn_nav.estimators.mekf.calibration import is_calibrated
 from trn_nav.estimators.mekf.run import Run
+from trn_nav.filter.timeline import TOO_OLD
 from trn_nav.parameters import Parameters
 from trn_nav.records import SECOND, Notice, Update
 from trn_nav.sensors.contract import Model
@@ -64,4 +65,4 @@ class Advice:
             )
         if stamp > newest:
             return "ahead of the clock" if is_clock else f"ahead of the {self.clock}"
-        return f"before the first {self.tick}" if stamp < run.first.stamp else "older than the buffer"
+        return f"before the first {self.tick}" if stamp < run.first.stamp else TOO_OLD

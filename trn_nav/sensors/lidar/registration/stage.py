@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from trn_nav.filter.timeline import TOO_OLD
 from trn_nav.geometry import Array, Pose
 from trn_nav.parameters import Parameters
 from trn_nav.records import SECOND, Prediction, RegisteredScan, Registration, Scan
@@ -61,7 +62,9 @@ class ScanRegistration(Stage):
         # Predict: the filter has answered with the lidar's path.
         prediction, sweep = record, self._queue.take(record)
         if sweep is None:
-            return self._request_prediction()
+            # A slow lidar's window outlasts the filter's buffer, so its map begins with the scans there are.
+            late = prediction.inertial and prediction.refusal == TOO_OLD
+            return self._request_prediction(0 if late else _START_WINDOW)
         if self._map_id is None:
             return self._begin_map(sweep, prediction) + self._request_prediction()
         if self._map.voxels.scans and not prediction.anchored:
