@@ -1,6 +1,6 @@
 """Beams and an altimeter over simulated ground of which the filter has no map, at the defaults.
 
-python bench/ground.py [--seeds N] [--flaws SCALE] [--set KEY=VALUE] [CASE ...]
+python bench/ground.py [--seeds N] [--first SEED] [--flaws SCALE] [--set KEY=VALUE] [CASE ...]
 """
 
 import argparse
@@ -30,7 +30,7 @@ def hover(rocking: float) -> Trajectory:
     def sketch(t: np.ndarray) -> list[np.ndarray]:
         return [0 * t + 20, 0 * t, 0 * t + 30, rocking * np.sin(t), rocking * np.sin(0.7 * t), 0 * t]
 
-    return Trajectory(sketch, 200.0)
+    return Trajectory(sketch, 100.0)
 
 
 @dataclass(frozen=True)
@@ -99,11 +99,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=["gentle", "rough", "slope"], help=", ".join(CASES))
     parser.add_argument("--seeds", type=int, default=8)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--flaws", type=float, default=0.0)
     parser.add_argument("--set", action="append", default=[])
     options = parser.parse_args()
     for name in options.cases:
-        runs = [fly(CASES[name], seed, options.flaws, options.set) for seed in range(options.seeds)]
+        seeds = range(options.first, options.first + options.seeds)
+        runs = [fly(CASES[name], seed, options.flaws, options.set) for seed in seeds]
         errors, sigmas, inflations, warnings = zip(*runs, strict=True)
         errors, sigmas = np.array(errors), np.array(sigmas)
         ends, scores = np.linalg.norm(errors[:, -1, :3], axis=1), np.abs(errors / sigmas)
