@@ -109,6 +109,14 @@ def test_a_long_slope_is_not_taken_for_a_climb(laser):
     assert abs(error) < sigma(estimate) and all(each.fused for each in records)
 
 
+def test_on_a_slope_an_error_of_the_speed_is_one_of_the_grounds_height():
+    estimate = coast(lambda p: p[:, 2] + 0.15 * p[:, 0], (0, 0, 20.0), (10.0, 0, 0), 4, laser=True)[0]
+    estimate = replace(estimate, stamp=estimate.stamp + SECOND).inflated(VELOCITY, np.diag([1.0, 0.0, 0.0]))
+    after, (result,) = altimeter.fuse(Altitude(0, "", 90.0, 0.0, 0.0), DOWN, config_from_flat({}), estimate)
+    height = after.span("altimeter ground 0").start
+    assert not result.fused and after.covariance[height, VELOCITY.start] == pytest.approx(-0.15, abs=0.03)
+
+
 def test_the_roughness_is_learnt():
     flown = [coast(hills(slope), (0, 0, 60.0), (20.0, 0, 0), 25) for slope in (0.01, 0.3)]
     gentle, rough = (estimate.notes["beams ground"].roughness for estimate, *_ in flown)

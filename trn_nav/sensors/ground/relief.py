@@ -13,7 +13,8 @@ import numpy as np
 from numpy.linalg import norm
 
 from trn_nav.filter.recovery import Dispute
-from trn_nav.filter.state import Constants, Estimate
+from trn_nav.filter.state import VELOCITY, Constants, Estimate
+from trn_nav.filter.world import world_from_node
 from trn_nav.geometry import Array
 
 SLOPES = "terrain slopes"  # a block, the regional and the local one in their sigmas, and a note of the place
@@ -21,6 +22,7 @@ _SHARES = np.hstack((np.eye(2), 0.7 * np.eye(2)))  # of `slope_sigma`
 _TETHER, _SHORTEST_TETHER = 0.25, 1.0  # as a share of the range; m
 _LASTS = np.repeat([10_000.0, 50.0], 2)  # m, over which each slope is forgotten
 _HIGH = 25.0  # m of range, beyond which those grow in proportion
+_GAP = 1.5  # s between readings, beyond which two velocities do not tell the way
 _RISES, _FALLS = 2.0, 10.0  # tethers of travel, over which the roughness is learnt
 _SMOOTHEST, _ROUGHEST = 0.1, 2.0  # of `slope_sigma`; a slope
 
@@ -39,7 +41,7 @@ class FootprintTrail:
     """One footprint's way. Its block holds the anchor's height and its own slope."""
 
     stamp: int
-    place: Array  # in odom, where no fix makes it jump
+    place: Array  # as dead reckoned in odom, where no correction moves it
     offset: Array  # (2,) level, from the anchor
     blur: float  # m: how much further it may have gone, by the error of the velocity
     dispute: Dispute
@@ -60,6 +62,26 @@ class Stride(NamedTuple):
     range: float
     speed: float  # the vehicle's, over the ground
     speed_sigma: float
+    from_node: Array  # (2, 3) from the node frame's axes to level ones
+
+
+class Reckoning(NamedTuple):
+    """The vehicle's motion in odom, and the sum of the corrections to its place, which were no motion."""
+
+    stamp: int
+    place: Array
+    velocity: Array
+    slip: Array
+
+
+def reckoned(estimate: Estimate, last: Reckoning | None) -> Reckoning:
+    node = estimate.odom.inverse() @ world_from_node(estimate)
+    now = Reckoning(estimate.stamp, node.apply(estimate.pose.p), node.R @ estimate.velocity, np.zeros(3))
+    if last is None:
+        return now
+    seconds = (now.stamp - last.stamp) * 1e-9
+    slip = now.place - last.place - seconds * (now.velocity + last.velocity) / 2
+    return now._replace(slip=last.slip + slip * (seconds < _GAP))
 
 
 def tether_length(distance: float) -> float:
@@ -117,6 +139,10 @@ def advanced(
         own = np.array([[1.0, (1.0 - left) * old.distance], [0.0, kept]])
         transition[at : at + 2, at : at + 2] = own
         transition[at, shared] = (1.0 - left) * terrain.slope_sigma * old.offset @ _SHARES
+        # On a slope, an error of the velocity is one of the ground's height, and lasts as long.
+        outward = new.offset / max(new.distance, 1e-9)
+        gradient = terrain.slope_sigma * _SHARES @ slopes + estimate.constants(name)[1] * outward
+        transition[at, VELOCITY] = seconds * gradient @ stride.from_node
         noise[at : at + 2] = terrain.walk**2 * stride.speed * seconds, roughness**2 * (1.0 - kept**2)
         blocks[name] = Constants(own @ estimate.constants(name) + transition[at : at + 2, shared] @ slopes)
     distance, last = max(stride.range for stride in strides.values()), estimate.notes.get(SLOPES, vehicle)

@@ -12,7 +12,7 @@ from trn_nav.filter.innovations import agreeing
 from trn_nav.filter.recovery import Blame, Dispute, Patience, recover
 from trn_nav.filter.state import ATTITUDE, VELOCITY, Estimate
 from trn_nav.filter.update import OUTSIDE_GATE, Measurement, gate_limit, update
-from trn_nav.filter.world import world_from_node, world_pose
+from trn_nav.filter.world import world_from_node
 from trn_nav.geometry import Array
 from trn_nav.parameters import Parameters
 from trn_nav.records import Update
@@ -20,12 +20,14 @@ from trn_nav.sensors.ground.datum import above_datum, curvature_of, level_axes
 from trn_nav.sensors.ground.footprints import Footprints
 from trn_nav.sensors.ground.relief import (
     FootprintTrail,
+    Reckoning,
     Stride,
     Terrain,
     advanced,
     anchored,
     height_row,
     learnt,
+    reckoned,
 )
 
 STEP = "step in the ground"
@@ -44,6 +46,7 @@ class GroundNote:
     roughness: float  # the RMS of its footprints' own slopes
     trails: dict[str, FootprintTrail] = field(default_factory=dict)  # by the names of their blocks
     guessed: float = np.inf  # the sigma with which the guess of the height has been taken
+    reckoning: Reckoning | None = None
 
 
 class Soundings(NamedTuple):
@@ -73,9 +76,9 @@ def over_unknown(
     bend = feet.ranges * (estimate.covariance[3, 3] + estimate.covariance[4, 4]) * (across > 1e-6)
     noise = feet.variances * (dips + note.roughness * across) ** 2 + bend**2
 
-    strides = dict(zip(names, _strides(estimate, feet, across, level), strict=True))
-    vehicle = (world_pose(estimate, estimate.body)[0].p - estimate.odom.p) @ estimate.odom.R
-    prior, trails = advanced(estimate, note.trails, strides, vehicle, terrain, note.roughness)
+    reckoning = reckoned(estimate, note.reckoning)
+    strides = dict(zip(names, _strides(estimate, feet, across, level, reckoning.slip), strict=True))
+    prior, trails = advanced(estimate, note.trails, strides, reckoning.place, terrain, note.roughness)
     seen = Soundings(names, heights, _widened((ups[:, None] @ feet.jacobian)[:, 0], prior), noise)
     spared = _spared(prior, level) if terrain.slope_sigma else None
     estimate, result, misses = _on_known(prior, source, seen, trails, terrain, config.filter.gate, spared)
@@ -104,7 +107,7 @@ def over_unknown(
         trails[name] = FootprintTrail(estimate.stamp, place, np.zeros(2), 0.0, dispute, step=step)
         if step and not result.fused:
             records[0] = replace(result, reason=STEP)
-    note = replace(note, roughness=roughness, trails=trails)
+    note = replace(note, roughness=roughness, trails=trails, reckoning=reckoning)
     if terrain.height is not None:
         estimate, note = _with_guess(estimate, note, names, feet, terrain, level, config.filter.gate)
     return estimate.noted(key, note), records
@@ -161,13 +164,13 @@ def _lift(before: Estimate, after: Estimate, curvature: float) -> float:
     return float(np.diff(above_datum(places, curvature)[0])[0])
 
 
-def _strides(estimate: Estimate, feet: Footprints, across: Array, level: Array) -> list[Stride]:
+def _strides(estimate: Estimate, feet: Footprints, across: Array, level: Array, slip: Array) -> list[Stride]:
     from_node, odom = level @ world_from_node(estimate).R, estimate.odom
     speed = float(np.linalg.norm(from_node @ estimate.velocity))
     sigma = abs(float((from_node @ estimate.covariance[VELOCITY, VELOCITY] @ from_node.T).trace())) ** 0.5
-    columns = (feet.points - odom.p) @ odom.R, _PLAY * np.sqrt(feet.variances) * across, feet.ranges
+    columns = (feet.points - odom.p) @ odom.R - slip, _PLAY * np.sqrt(feet.variances) * across, feet.ranges
     return [
-        Stride(place, level @ odom.R, play, far, speed, sigma)
+        Stride(place, level @ odom.R, play, far, speed, sigma, from_node)
         for place, play, far in zip(*columns, strict=True)
     ]
 
