@@ -384,6 +384,14 @@ class Notice:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
+class Consulted:
+    """A model has turned to a source that no decoder counts, such as a map. The MEKF counts that as read."""
+
+    stamp: int
+    source: str
+
+
+@dataclass(frozen=True, slots=True, eq=False)
 class MapCorrection:
     """A shift and a turn about the vertical, as of the newest keyframe or fix."""
 

@@ -179,7 +179,7 @@ class Sensor:
     # name, a model's source or one of `states`. A sensor with front ends is single unless it has `further`.
     states: tuple[str, ...] = ()
     further: tuple[StageSpec, ...] = ()  # the front ends that each further one runs
-    reads: tuple[str, ...] = ()  # groups of parameters that another sensor declares
+    reads: tuple[str, ...] = ()  # what all share, such as `map`: a group of parameters, and a source
     number: int = 1
 
 

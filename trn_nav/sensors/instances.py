@@ -122,7 +122,7 @@ class Instance:
 
     def given(self, record: Any) -> Any:
         """What the first's code has returned, as the rest of the pipeline takes it."""
-        if isinstance(record, Update | Inflation):
+        if isinstance(record, Update | Inflation) and record.source not in self.sensor.reads:
             return replace(record, source=self.name(record.source))
         if isinstance(record, Notice):
             return replace(record, key=self.name(record.key), text=self.warning(record.text))

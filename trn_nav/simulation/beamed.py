@@ -40,7 +40,7 @@ def beamed_descent(
 
     like = descent(seed)
     beams = BeamLidar(mount((0.6, -0.2, -0.8), (0.0, 0.0, 30.0)), cone(4), rate=5.0)
-    world, imu = replace(like.world, ground=ground), replace(like.imu, rate=25.0)
+    world, imu = replace(like.world, ground=ground), replace(like.imu, rate=50.0)
     flight = Flight.along(Trajectory(sketch, _SPAN), world, seed, imu, beams=beams, flaws=ORDINARY)
     start = flight.true_start()
     given = start["initial.position"] + off * np.array([np.cos(wrong), np.sin(wrong), 0.0])

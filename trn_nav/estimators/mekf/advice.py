@@ -6,7 +6,7 @@ from trn_nav.estimators.mekf.calibration import is_calibrated
 from trn_nav.estimators.mekf.run import Run
 from trn_nav.filter.timeline import TOO_OLD
 from trn_nav.parameters import Parameters
-from trn_nav.records import SECOND, Notice, Update
+from trn_nav.records import SECOND, Consulted, Notice, Update
 from trn_nav.sensors.contract import Model
 from trn_nav.sensors.registry import MODELS
 from trn_nav.tally import Tally
@@ -41,7 +41,9 @@ class Advice:
                     tally.warn(f"{source} {reason}", text)
             elif isinstance(record, Notice):
                 tally.warn(record.key, record.text)
-        return [record for record in records if not isinstance(record, Notice)]
+            elif isinstance(record, Consulted):
+                tally.count(record.source, "read")
+        return [record for record in records if not isinstance(record, Notice | Consulted)]
 
     def untimely(self, run: Run, model: Model, stamp: int, latest: int) -> str:
         """Why data with this stamp cannot be fused; empty if it can. `latest` is its sensor's newest."""

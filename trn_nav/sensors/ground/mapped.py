@@ -19,7 +19,7 @@ from trn_nav.filter.update import OUTSIDE_GATE, Measurement, update
 from trn_nav.filter.world import keep_odom_smooth, world_pose
 from trn_nav.geometry import Array, Pose
 from trn_nav.parameters import Parameters
-from trn_nav.records import SECOND, Notice, Update
+from trn_nav.records import SECOND, Consulted, Notice, Update
 from trn_nav.sensors.ground.footprints import Footprints, Sight
 from trn_nav.sensors.known_map.map_fix import SOURCE
 from trn_nav.sensors.profile.map_errors import KnownMap, in_map, resolution, with_errors, with_warp_here
@@ -80,11 +80,17 @@ def on_map(
         return estimate, None, []
     if any(is_unknown(estimate, what) for what in ("position", "height", "heading")):
         return estimate, None, []
+    stamp, taken = estimate.stamp, None
     try:
-        return _claim(source, sight, known_map, config.filter.gate, with_errors(estimate, known_map))
+        prepared = with_errors(estimate, known_map)
+        estimate, taken, records = _claim(source, sight, known_map, config.filter.gate, prepared)
     except InputError as error:  # A window of the file is damaged: the rest of it may not be.
-        stamp = estimate.stamp
-        return estimate, None, [Update.bare(stamp, SOURCE, DAMAGED), Notice(stamp, "map damaged", str(error))]
+        records = [Update.bare(stamp, SOURCE, DAMAGED), Notice(stamp, "map damaged", str(error))]
+    return (
+        estimate,
+        taken,
+        records + [Consulted(stamp, SOURCE) for each in records if isinstance(each, Update)],
+    )
 
 
 def _claim(

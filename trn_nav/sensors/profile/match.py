@@ -2,7 +2,8 @@
 
 The grid's best places are refined over all the profile's errors. Of many wrong places, the best two fit about
 equally well: with v degrees of freedom, the chance that their misfits are a factor r apart is r^(-v/2). A
-match is accepted only if that chance is negligible, so the test does not rest on the map's stated noise.
+match is accepted only if that chance is negligible, so the test rests neither on the map's stated noise nor
+on the start.
 """
 
 import math
@@ -14,12 +15,13 @@ import numpy as np
 from trn_nav.geometry import Array
 from trn_nav.maps.surface import Surface
 from trn_nav.sensors.ground.footprints import Footprints
-from trn_nav.sensors.profile.grid import ON_THE_MAP, Shape, best_places, plan
+from trn_nav.sensors.profile.grid import ON_THE_MAP, Grid, Shape, best_places, plan
 from trn_nav.sensors.profile.map_errors import significant
 
 WORST_FACTOR = 25.0  # times its stated variance, that a map's errors may be
 SHARP = 2.0  # posts: the largest level sigma of a footprint from which it is traced
-_EVIDENCE = 12.0  # minus the logarithm of the chance that is negligible
+_EVIDENCE = 20.0  # minus the logarithm of the chance that is negligible; v is only estimated
+_CLOSE = 3.0  # a factor up to which a refused match is put down to the ground, and not to the map
 _ITERATIONS = 8
 _OUTLIER = 3.0  # sigmas
 _ABSORBED = 8  # degrees of freedom that the place, height, tilt and drift take
@@ -57,48 +59,64 @@ class Match(NamedTuple):
     tolerance: float  # m: places that are nearer than this are the same
 
 
-class _Fits(NamedTuple):
-    """For each of m places."""
+class _Fit(NamedTuple):
+    errors: Array  # (k,)
+    points: Array  # (n, 3)
+    misses: Array  # (n,) in m, cut back to the size of an outlier; NaN off the map
+    inliers: Array  # (n,)
+    factor: float
+    information: Array  # (k, k)
 
-    errors: Array  # (m, k)
-    points: Array  # (m, n, 3)
-    misses: Array  # (m, n) in m, cut back to the size of an outlier; NaN off the map
-    inliers: Array  # (m, n)
-    factor: Array  # (m,)
-    information: Array  # (m, k, k)
+    @property
+    def size(self) -> int:
+        return int(np.isfinite(self.misses).sum())
+
+    @property
+    def misfit(self) -> float:
+        return max(float(np.nanmean(self.misses**2)), 1e-30)
 
 
 def match(shape: Shape, feet: Footprints, surface: Surface, post: float) -> Match | NoMatch:
     """`post` is the size of the smallest relief that counts."""
     if (grid := plan(shape, post)) is None:
         return NoMatch.TOO_WIDE
-    noise = surface.touch(shape.points).noise
-    stated = float(np.median(noise[np.isfinite(noise)])) if np.isfinite(noise).any() else 0.0
-    seeds = best_places(shape, grid, surface, feet.variances + stated**2)
-    if not len(seeds):
+    if not (fits := _fits(shape, feet, surface, grid)):
         return NoMatch.OFF_MAP
-    fits = _refined(shape, feet, surface, seeds)
-    counts = np.isfinite(fits.misses).sum(axis=1)
-    squares = np.nansum(fits.misses**2, axis=1) / np.maximum(counts, 1)
-    misfits = squares * np.exp(np.sum(fits.errors**2, axis=1) / np.maximum(counts, 1))  # with the prior
-    misfits[counts < ON_THE_MAP * len(shape.points)] = np.inf
-    if not np.isfinite(misfits[best := int(misfits.argmin())]):
-        return NoMatch.OFF_MAP
-    if fits.factor[best] > WORST_FACTOR:
+    best, level = fits[0], shape.moves[:, :2].mean(axis=0)
+    if best.factor > WORST_FACTOR:
         return NoMatch.MISFIT
-    level = shape.moves[:, :2].mean(axis=0)
-    sigma = math.sqrt(np.linalg.eigvalsh(level @ np.linalg.solve(fits.information[best], level.T))[1])
+    sigma = math.sqrt(np.linalg.eigvalsh(level @ np.linalg.solve(best.information, level.T))[1])
     if sigma > SHARP * post:
-        return NoMatch.FLAT if fits.factor[best] < _OUTLIER else NoMatch.MISFIT
+        return NoMatch.FLAT if best.factor < _CLOSE else NoMatch.MISFIT
     tolerance = max(2.0 * post, 4.0 * sigma)
-    apart = np.linalg.norm((fits.points - fits.points[best])[..., :2], axis=2).mean(axis=1)
-    rivals = np.flatnonzero((apart > tolerance) & np.isfinite(misfits)).tolist()
-    if any(_evidence(fits, misfits, [best, rival], feet.beams) < _EVIDENCE for rival in rivals):
-        return NoMatch.AMBIGUOUS if fits.factor[best] < _OUTLIER else NoMatch.MISFIT
-    return Match(fits.errors[best], fits.points[best], fits.inliers[best], fits.factor[best], tolerance)
+    rivals = [fit for fit in fits if np.hypot(*(fit.points - best.points)[:, :2].T).mean() > tolerance]
+
+    def is_rivalled(others: list[_Fit]) -> bool:
+        return any(_evidence(best, other, feet.beams) < _EVIDENCE for other in others)
+
+    # An area may have few places, or one that is smoother than the rest and so suits any smooth profile.
+    if is_rivalled(rivals) or is_rivalled(_fits(_inverted(shape), feet, surface, grid)):
+        return NoMatch.AMBIGUOUS if best.factor < _CLOSE else NoMatch.MISFIT
+    return Match(best.errors, best.points, best.inliers, best.factor, tolerance)
 
 
-def _refined(shape: Shape, feet: Footprints, surface: Surface, errors: Array) -> _Fits:
+def _fits(shape: Shape, feet: Footprints, surface: Surface, grid: Grid) -> list[_Fit]:
+    """At the grid's best places that are on the map, the best first."""
+    stated = np.nan_to_num(surface.touch(shape.points).noise)
+    seeds = best_places(shape, grid, surface, feet.variances + np.median(stated) ** 2)
+    fits = _refined(shape, feet, surface, seeds) if len(seeds) else []
+    return sorted((fit for fit in fits if fit.size >= ON_THE_MAP * len(stated)), key=lambda fit: fit.misfit)
+
+
+def _inverted(shape: Shape) -> Shape:
+    """With hills for hollows about its mean sphere: a profile that is as rough, and is surely not there."""
+    level, heights = shape.points[:, :2] - shape.points[:, :2].mean(axis=0), shape.points[:, 2]
+    terms = np.column_stack((np.ones(len(level)), level, np.sum(level**2, axis=1)))
+    mean = terms @ np.linalg.lstsq(terms, heights, rcond=None)[0]
+    return shape._replace(points=np.column_stack((shape.points[:, :2], 2.0 * mean - heights)))
+
+
+def _refined(shape: Shape, feet: Footprints, surface: Surface, errors: Array) -> list[_Fit]:
     """Gauss-Newton from each seed, with Huber's weights, and a factor on the noise that each fit sets."""
     size, factor = (len(errors), len(shape.points)), np.ones(len(errors))
     for iteration in range(_ITERATIONS + 1):
@@ -126,16 +144,15 @@ def _refined(shape: Shape, feet: Footprints, surface: Surface, errors: Array) ->
             pull = weighted @ misses[..., None] + errors[..., None]
             errors = errors - np.linalg.solve(information, pull)[..., 0]
     cut = np.where(known, np.clip(misses, -limits, limits), np.nan)
-    return _Fits(errors, points, cut, known & (np.abs(misses) < limits), factor, information)
+    inliers = known & (np.abs(misses) < limits)
+    return [_Fit(*each) for each in zip(errors, points, cut, inliers, factor, information, strict=True)]
 
 
-def _evidence(fits: _Fits, misfits: Array, pair: list[int], beams: Array) -> float:
+def _evidence(best: _Fit, rival: _Fit, beams: Array) -> float:
     """Minus the logarithm of the chance that one wrong place fits so much better than another."""
-    misses, (better, worse) = fits.misses[pair], np.maximum(misfits[pair], 1e-30)
-    count = np.isfinite(misses).sum(axis=1).min() - _ABSORBED
-    return float(
-        0.5 * count * np.mean([_independence(each, beams) for each in misses]) * np.log(worse / better)
-    )
+    independence = 0.5 * (_independence(best.misses, beams) + _independence(rival.misses, beams))
+    freedom = independence * (min(best.size, rival.size) - _ABSORBED)
+    return 0.5 * freedom * math.log(rival.misfit / best.misfit)
 
 
 def _independence(misses: Array, beams: Array) -> float:
