@@ -9,6 +9,7 @@ from functools import partial
 import psutil
 import pytest
 from distributed import LocalCluster
+from missions import written
 
 from trn_nav.campaign import cluster
 from trn_nav.campaign.montecarlo import montecarlo
@@ -64,6 +65,22 @@ def test_a_seed_that_kills_every_worker_fails_alone(address, monkeypatch):
     raised, killed, *rest = cluster.map_on_cluster(run, range(4), address)
     assert raised.cause.startswith("ZeroDivisionError") and rest == [3, 2]
     assert killed == Failure("every worker that flew it died")
+
+
+def test_a_scenarios_trajectory_travels_with_it(address, tmp_path):
+    (tmp_path / "path.tum").write_text("0 0 0 50\n2 9 0 40\n")
+    plan = make_plan(str(written(tmp_path, trajectory={"file": "path.tum"})))
+    for path in list(tmp_path.iterdir()):
+        path.unlink()
+    summary = montecarlo(plan, 2, tmp_path / "out", scheduler=address)
+    assert summary["failures"] == 0 and summary["touchdown"]["runs"] == 2
+
+
+def test_a_file_that_a_worker_cannot_see_is_refused(address, tmp_path, monkeypatch):
+    (tmp_path / "site.tif").write_text("only here")
+    monkeypatch.chdir(tmp_path)  # The workers stay where they were.
+    with pytest.raises(InputError, match=r"cannot read site\.tif\. Copy it"):
+        next(cluster.map_on_cluster(abs, [1], address, ["site.tif"]))
 
 
 def test_a_worker_with_another_version_is_refused(address, monkeypatch):

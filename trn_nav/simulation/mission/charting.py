@@ -16,7 +16,7 @@ MOST_POSTS = 400_000_000
 _TILE = 256  # posts
 
 
-class Sheet(NamedTuple):
+class PostGrid(NamedTuple):
     """The posts of one map."""
 
     west: float  # m, of its edge
@@ -25,7 +25,7 @@ class Sheet(NamedTuple):
     columns: int
 
 
-def sheet_of(spec: SurveySpec, track: Array, key: str = "ground.maps") -> Sheet:
+def grid_of(spec: SurveySpec, track: Array, key: str = "ground.maps") -> PostGrid:
     """`track` is (n, 2) places under the path."""
     covered, margin = _covered(spec, track)
     low, high = covered.min(axis=0) - margin, covered.max(axis=0) + margin
@@ -35,7 +35,7 @@ def sheet_of(spec: SurveySpec, track: Array, key: str = "ground.maps") -> Sheet:
             f"{key} would have {columns:,} by {rows:,} posts. Change its spacing or its extent, "
             f"for 8 or more a side and at most {MOST_POSTS:,} in all."
         )
-    return Sheet(float(low[0]), float(high[1]), rows, columns)
+    return PostGrid(float(low[0]), float(high[1]), rows, columns)
 
 
 def write_survey(
@@ -46,7 +46,7 @@ def write_survey(
     from rasterio.transform import Affine
     from rasterio.windows import Window
 
-    (covered, margin), (west, north, rows, columns) = _covered(spec, track), sheet_of(spec, track)
+    (covered, margin), (west, north, rows, columns) = _covered(spec, track), grid_of(spec, track)
     layout = {"width": columns, "height": rows, "count": 1, "dtype": "float32", "nodata": np.nan}
     layout |= {"tiled": True, "blockxsize": _TILE, "blockysize": _TILE, "sparse_ok": True}
     placing = Affine(spec.spacing, 0.0, west, 0.0, -spec.spacing, north)

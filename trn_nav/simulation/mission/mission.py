@@ -13,7 +13,7 @@ from trn_nav.maps.parameters import MapParameters
 from trn_nav.records import SECOND
 from trn_nav.simulation.flight import Flight, random_stream
 from trn_nav.simulation.mission import payload
-from trn_nav.simulation.mission.charting import sheet_of, write_survey
+from trn_nav.simulation.mission.charting import grid_of, write_survey
 from trn_nav.simulation.mission.course import Course
 from trn_nav.simulation.mission.datum import Datum
 from trn_nav.simulation.mission.landscape import Heights, Landscape, unlike_the_map
@@ -65,7 +65,7 @@ class Mission:
         """Refuse what cannot be flown as it is meant."""
         ground, (mapped, _) = self.spec.ground, self._mapped(0)
         for k, spec in enumerate(ground.maps):
-            sheet_of(spec, self._track, f"ground.maps[{k}]")
+            grid_of(spec, self._track, f"ground.maps[{k}]")
         if np.isnan(mapped(self._track)).all():
             raise InputError(
                 "ground.model lies nowhere under the trajectory. Check `planet` and `origin`, "
