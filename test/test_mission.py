@@ -1,6 +1,8 @@
 """Scenario files: the path, the ground, the sensors, and what is refused."""
 
+import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -19,7 +21,9 @@ from trn_nav.sensors.instances import kind_of
 from trn_nav.simulation.mission.datum import Datum
 from trn_nav.simulation.mission.loading import load_mission, shipped
 from trn_nav.simulation.mission.relief import undulation
+from trn_nav.simulation.mission.schema import MissionSpec
 from trn_nav.simulation.planet import Planet
+from trn_nav.simulation.survey import write_geotiff
 
 MOON = 1_737_400.0
 FROM_ORBIT = [
@@ -163,6 +167,17 @@ def test_a_model_in_any_projection_is_the_same_ground(tmp_path, mission, crs):
         mission(origin=[20, 0, 0], ground={"model": "dem.tif"})
 
 
+def test_a_ray_passes_over_a_hole_and_is_lost_in_it(tmp_path, mission):
+    posts = np.full((100, 100), 40.0)
+    posts[:, 40:60] = np.nan
+    write_geotiff(tmp_path / "dem.tif", posts, 10.0)
+    ground = mission(ground={"model": "dem.tif"}, **path(position=[300, 0, 50])).flight().world.ground
+    ends = np.array([[-300.0, 0, -260], [50, 0, -260], [150, 9, -260], [700, 0, -260]])
+    lengths = np.linalg.norm(ends, axis=1)
+    echoes = ground.cast(np.array([[0.0, 0, 300]]), np.zeros((1, 3)), (ends / lengths[:, None])[None])
+    assert echoes.ranges[0] == pytest.approx(lengths * [1, np.inf, 1, np.inf], abs=1e-3)
+
+
 def high_up():
     return {"waypoints": [{"time": 0, "position": [-50, 0, 300]}, {"time": 3, "position": [0, 0, 250]}]}
 
@@ -243,7 +258,8 @@ SAVED = {
         between="\t",
     ).encode("utf-16"),
     "EuRoC": lambda: table(
-        "#timestamp, p_RS_R_x [m], p_RS_R_y [m], p_RS_R_z [m], q_RS_w [], q_RS_x [], q_RS_y [], q_RS_z [], v_RS_R_x",
+        "#timestamp, p_RS_R_x [m], p_RS_R_y [m], p_RS_R_z [m], q_RS_w [], q_RS_x [], q_RS_y [], "
+        "q_RS_z [], v_RS_R_x",
         *(1.4e18 + TIMES * SECOND, PLACES, np.roll(QUATERNIONS, 1, axis=1), TIMES),
         between=", ",
     ).encode(),
@@ -344,6 +360,16 @@ def test_a_config_is_not_taken_for_a_scenario(tmp_path):
     (tmp_path / "robot.yaml").write_text("format_version: 1\nworld.gravity: 1.62\n")
     with pytest.raises(InputError, match="it is no scenario"):
         load_mission(tmp_path / "robot.yaml")
+
+
+def test_the_manual_has_every_key_and_an_example_that_loads(tmp_path):
+    page = (Path(__file__).parents[1] / "docs" / "missions.md").read_text()
+    sections = [MissionSpec.model_json_schema(), *MissionSpec.model_json_schema()["$defs"].values()]
+    assert not [
+        key for each in sections for key in each["properties"] if not re.search(rf"\b{key}[`:]", page)
+    ]
+    (tmp_path / "mission.yaml").write_text(page.split("```")[1].removeprefix("yaml"))
+    assert load_mission(tmp_path / "mission.yaml").has_map
 
 
 def test_the_shipped_scenarios_are_reachable_by_name():

@@ -1,6 +1,7 @@
 """`simulate` and `montecarlo` of a scenario file, and the figures of touchdown."""
 
 import json
+import os
 import shlex
 import tempfile
 from dataclasses import replace
@@ -12,6 +13,7 @@ from missions import written
 from trn_nav.campaign import montecarlo as campaign
 from trn_nav.campaign.page import closing_lines
 from trn_nav.campaign.plan import make_plan
+from trn_nav.campaign.surveys import release
 from trn_nav.campaign.touchdown import Touchdown, Touchdowns
 from trn_nav.campaign.trial import Astray, fly
 from trn_nav.cli.commands import simulate
@@ -96,6 +98,8 @@ def test_a_host_that_lacks_the_campaigns_folder_surveys_for_itself(tmp_path, see
         with plan.run_configs(run) as (config,), open(config.map.path, "rb") as file:
             seen.append((config.map.path, file.read()))
     assert [a == b for a, b in zip(*seen, strict=True)] == [same, same]
+    release(plan.scratch)
+    assert not os.path.exists(seen[0][0])
 
 
 def test_the_ellipse_is_that_of_the_errors():

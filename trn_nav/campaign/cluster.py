@@ -19,11 +19,15 @@ _AHEAD = 2000  # runs in the cluster's hands, which bounds the memory of their r
 
 
 def map_on_cluster(
-    run: Callable[[int], Result], seeds: Sequence[int], address: str, files: Sequence[str] = ()
+    run: Callable[[int], Result],
+    seeds: Sequence[int],
+    address: str,
+    files: Sequence[str] = (),
+    tidy: Callable[[], None] | None = None,
 ) -> Generator[Result | Failure, None, None]:
     """As `workers.map_runs`. Closing this withdraws the runs that are left, and the cluster stays up.
 
-    Every worker must see the `files` as they are here.
+    Every worker must see the `files` as they are here, and calls `tidy` after the last run.
     """
     with _connect(address) as client:
         try:
@@ -38,6 +42,8 @@ def map_on_cluster(
             while window:
                 yield _result(client, window.popleft())
                 window.extend(islice(futures, 1))
+            if tidy:
+                client.run(tidy, on_error="ignore")
         except (OSError, CancelledError) as error:
             raise InputError(
                 f"Lost the Dask scheduler at {address} ({type(error).__name__}). Nothing was written. "

@@ -15,7 +15,7 @@ from trn_nav.campaign.cluster import map_on_cluster
 from trn_nav.campaign.ensemble import Ensemble
 from trn_nav.campaign.page import render_page
 from trn_nav.campaign.plan import Plan
-from trn_nav.campaign.surveys import PREFIX
+from trn_nav.campaign.surveys import PREFIX, release
 from trn_nav.campaign.trial import epochs, fly
 from trn_nav.campaign.workers import Failure, cores, map_runs
 from trn_nav.config.loading import flatten
@@ -80,7 +80,8 @@ def _campaign(
             warm_up()  # so that the workers find the kernels compiled
             results = map_runs(partial(fly, plan), seeds, workers or cores())
         else:
-            results = map_on_cluster(partial(fly, plan), seeds, scheduler, plan.files)
+            tidy = partial(release, plan.scratch)
+            results = map_on_cluster(partial(fly, plan), seeds, scheduler, plan.files, tidy)
         with closing(results):
             for done, result in enumerate(results):
                 for k, ensemble in enumerate(ensembles.values()):

@@ -47,9 +47,8 @@ def _headline(summary: Summary) -> str:
         shown["ANEES"] = figure(summary["anees"])
         shown["within 3 sigma, worst axis"] = f"{min(summary['within_3_sigma'].values()):.1%}"
     if ends := summary.get("touchdown"):
-        shown["at touchdown, 99% within"] = f"{figure(ends['position']['p99'])} m"
+        shown["worst at touchdown"] = f"{figure(ends['position']['max'])} m"
     if lock := summary.get("lock"):
-        shown["median time to lock"] = f"{figure(lock['time']['p50'])} s" if lock["time"] else "none"
         shown["false locks"] = f"{lock['false_locks']:,}"
     return tiles(shown)
 

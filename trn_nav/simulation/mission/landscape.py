@@ -17,8 +17,8 @@ from trn_nav.simulation.world import DIFFUSE, Echoes, Mesh, Scenery
 Heights = Callable[[Array], Array]  # at (n, 2) places, above the origin's level; NaN where there is no ground
 _SLOPE = 0.6  # A step is safe if the ground rises no faster than this.
 _LEAST_STEP = 0.004  # of the way so far, so that a ray which grazes the ground gets on
-_BLIND_STEP = 0.02  # likewise, where there is no ground
-_FURTHEST = 1e6  # m
+_BLIND_STEP = 0.03  # likewise, where there is no ground
+_FURTHEST, _DEEPEST = 1e6, 4e4  # m: along a ray, and under the origin's level
 _TOLERANCE = 1e-4  # m
 _MOST_REFINEMENTS = 30
 _FOOTPRINT = 0.05  # m, over which the slope is taken
@@ -55,17 +55,24 @@ class Landscape(Scenery):
         near, above, far, under = np.full((4, len(rays)), np.nan)
         going: Array = np.arange(len(rays))
         way: Array = np.zeros(len(rays))
+        level, lowest = np.zeros(len(rays)), np.full(len(rays), -_DEEPEST)  # the last ground, and a bound
         while len(going):
             places, heights, up = self.datum.below(starts[going] + way[:, None] * rays[going])
-            clear = heights - self.heights(places)
+            ground = self.heights(places)
+            clear, blind = heights - ground, np.isnan(ground)
             crossed = clear <= 0.0
             far[going[crossed]], under[going[crossed]] = way[crossed], clear[crossed]
             near[going[~crossed]], above[going[~crossed]] = way[~crossed], clear[~crossed]
+            level[going[~blind]] = lowest[going[~blind]] = ground[~blind]
             sinking = -np.einsum("ni,ni->n", up, rays[going])
-            closing = sinking + _SLOPE * np.sqrt(np.abs(1.0 - sinking**2))
-            step = np.maximum(clear / closing.clip(1e-9), _LEAST_STEP * way) + 0.01
-            way = way + np.where(np.isnan(clear), _BLIND_STEP * way + 1.0, step)
-            on = ~crossed & (way < _FURTHEST) & (heights > -0.01 * self.datum.planet.radius)
+            rising = _SLOPE * np.sqrt(np.abs(1.0 - sinking**2))
+            safe = (heights - level[going]) / (sinking + rising).clip(1e-9)
+            step = np.maximum(
+                np.where(blind, safe / 2, safe), np.where(blind, _BLIND_STEP, _LEAST_STEP) * way
+            )
+            way = way + step + np.where(blind, 1.0, 0.01)
+            on = ~crossed & (way < _FURTHEST) & (heights > lowest[going])
+            lowest[going] = (lowest[going] - rising * step).clip(-_DEEPEST)
             going, way = going[on], way[on]
 
         ranges, going = np.full(len(rays), np.inf), np.flatnonzero(np.isfinite(above + under))

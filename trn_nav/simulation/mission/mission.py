@@ -22,6 +22,7 @@ from trn_nav.simulation.mission.schema import MissionSpec
 from trn_nav.simulation.world import World
 
 _STEP = 0.1  # s, at which the path is compared with the ground
+_SUNK = 0.05  # m under it, to which a path may end
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,8 @@ class Mission:
     def flight(self, seed: int = 0, flaws: float | None = None) -> Flight:
         """`flaws` is a scale in place of the scenario's. The settings lack the maps that `survey` writes."""
         spec, scale = self.spec, self.spec.flaws.scale if flaws is None else flaws
+        if spec.ground.seed == "each":
+            self._altitudes(seed)
         heights = unlike_the_map(*self._mapped(seed), spec.ground, random_stream(seed, "ground"))
         ground = Landscape(datum=self.datum, heights=heights)
         aids = tuple(payload.aid_of(*each, ground.altitude) for each in payload.listed(spec.sensors))
@@ -71,14 +74,7 @@ class Mission:
                 "ground.model lies nowhere under the trajectory. Check `planet` and `origin`, "
                 "or leave `origin` out to put it at the model's centre."
             )
-        altitude = Landscape(datum=self.datum, heights=mapped).altitude(self._positions)
-        if (altitude[np.isfinite(mapped(self._track))] < -0.01).any():
-            worst = np.where(np.isnan(mapped(self._track)), np.inf, altitude).argmin()
-            cure = "change origin's height" if ground.model else "change ground.seed or ground.relief"
-            raise InputError(
-                f"trajectory is {-altitude[worst]:,.1f} m under the ground after {worst * _STEP:.1f} s. "
-                f"Raise it there, or {cure}."
-            )
+        altitude = self._altitudes(0)
         for kind, _, keys in payload.listed(self.spec.sensors):
             if keys.altitude and not ((keys.altitude[0] <= altitude) & (altitude <= keys.altitude[1])).any():
                 raise InputError(
@@ -93,6 +89,20 @@ class Mission:
     @property
     def _track(self) -> Array:
         return self.datum.below(self._positions)[0]
+
+    def _altitudes(self, seed: int) -> Array:
+        """Of the path above the ground as it is mapped, into which it must not run."""
+        places, heights, _ = self.datum.below(self._positions)
+        ground = self._mapped(seed)[0](places)
+        if (depth := np.nan_to_num(ground - heights)).max() > _SUNK:
+            cure = (
+                "change origin's height" if self.spec.ground.model else "change ground.seed or ground.relief"
+            )
+            raise InputError(
+                f"trajectory is {depth.max():,.1f} m under the ground after {depth.argmax() * _STEP:.1f} s. "
+                f"Raise it there, or {cure}."
+            )
+        return heights - np.nan_to_num(ground)
 
     def _craters(self, seed: int) -> Craters:
         return Craters(self.ground_seed(seed), self.spec.ground.relief)

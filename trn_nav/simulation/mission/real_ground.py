@@ -8,9 +8,9 @@ import os
 from functools import lru_cache
 from pathlib import Path
 from threading import Lock
-from typing import Any
 
 import numpy as np
+from rasterio.crs import CRS
 from rasterio.warp import transform
 from scipy.ndimage import distance_transform_edt, map_coordinates, spline_filter
 
@@ -37,8 +37,9 @@ class ModelFile:
         self.middle, self.placed = steps[:1], ellipsoid_of(posts.crs) is not None
         self._metres = posts.crs.units_factor[1] if posts.crs and not self.placed else 1.0
         if self.placed:
-            self._own = posts.crs.to_dict()
-            self._angles = {"proj": "longlat"} | {k: self._own[k] for k in _SHAPE if k in self._own}
+            keys = posts.crs.to_dict()
+            angles = {"proj": "longlat"} | {key: keys[key] for key in _SHAPE if key in keys}
+            self._own, self._angles = CRS.from_dict(keys), CRS.from_dict(angles)
             longitude, latitude = _projected(self._own, self._angles, steps).T
             self.centre = float(latitude[0]), float(longitude[0])
             there = Datum(Planet.named(planet, self.centre[0]), self.centre[1])
@@ -141,7 +142,7 @@ def _kept(paths: tuple[str, ...], planet: str, settings: MapParameters, _changed
     return sorted((ModelFile(raster, planet) for raster in rasters), key=lambda file: file.spacing)
 
 
-def _projected(source: dict[str, Any], target: dict[str, Any], places: Array) -> Array:
-    if source["proj"] == target["proj"]:
+def _projected(source: CRS, target: CRS, places: Array) -> Array:
+    if source.is_geographic and target.is_geographic:
         return places
     return np.array(transform(source, target, *places.T.tolist())).T
