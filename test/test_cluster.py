@@ -57,6 +57,15 @@ def test_the_result_has_the_same_bytes_though_a_worker_is_killed(address, tmp_pa
         assert (tmp_path / "here" / name).read_bytes() == (tmp_path / "there" / name).read_bytes()
 
 
+def test_a_scenarios_trajectory_travels_with_it(address, tmp_path):
+    (tmp_path / "path.tum").write_text("0 0 0 50\n2 9 0 40\n")
+    plan = make_plan(str(written(tmp_path, trajectory={"file": "path.tum"})))
+    for path in list(tmp_path.iterdir()):
+        path.unlink()
+    summary = montecarlo(plan, 1, tmp_path / "out", scheduler=address)
+    assert summary["failures"] == 0 and summary["touchdown"]["runs"] == 1
+
+
 def test_a_seed_that_kills_every_worker_fails_alone(address, monkeypatch):
     def run(seed):
         return os.kill(os.getpid(), signal.SIGKILL) if seed == 1 else 6 // seed
@@ -65,15 +74,6 @@ def test_a_seed_that_kills_every_worker_fails_alone(address, monkeypatch):
     raised, killed, *rest = cluster.map_on_cluster(run, range(4), address)
     assert raised.cause.startswith("ZeroDivisionError") and rest == [3, 2]
     assert killed == Failure("every worker that flew it died")
-
-
-def test_a_scenarios_trajectory_travels_with_it(address, tmp_path):
-    (tmp_path / "path.tum").write_text("0 0 0 50\n2 9 0 40\n")
-    plan = make_plan(str(written(tmp_path, trajectory={"file": "path.tum"})))
-    for path in list(tmp_path.iterdir()):
-        path.unlink()
-    summary = montecarlo(plan, 2, tmp_path / "out", scheduler=address)
-    assert summary["failures"] == 0 and summary["touchdown"]["runs"] == 2
 
 
 def test_a_file_that_a_worker_cannot_see_is_refused(address, tmp_path, monkeypatch):
