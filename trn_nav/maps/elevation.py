@@ -22,7 +22,7 @@ _SETTLED = 0.001  # m
 
 
 class Elevation:
-    ground = True
+    ground = warped = True
 
     def __init__(self, raster: Raster, frame: ModelFrame, tiles: TileCache, noise: float | None) -> None:
         self._raster, self._frame, self._tiles, self._given_noise = raster, frame, tiles, noise

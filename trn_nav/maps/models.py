@@ -20,7 +20,7 @@ def _unit(vectors: Array) -> Array:
 
 
 class _Model:
-    in_degrees = False
+    in_degrees = warped = False
 
     def __init__(self, vertices: Array) -> None:
         self._vertices = vertices

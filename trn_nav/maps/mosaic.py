@@ -16,7 +16,7 @@ from trn_nav.parameters import Parameters
 
 
 class Mosaic:
-    ground = True
+    ground = warped = True
 
     def __init__(self, models: list[Elevation]) -> None:
         self.layers: list[Surface] = [*sorted(models, key=lambda model: float(f"{model.spacing:.2g}"))]

@@ -29,6 +29,7 @@ class Surface(Protocol):
     bounds: Array  # (2, 3) the least and the greatest corner; an elevation model's heights are infinite
     spacing: float  # between places whose errors are their own; the finest, of several models
     sigma: float  # how far such a map is likely to be misplaced as a whole
+    warped: bool  # whether parts of it are misplaced by a share of its spacing, as an elevation model's are
     ground: bool  # whether it is land, as against a body that is seen from all sides
     in_degrees: bool  # whether its file is, so that `map.origin` places the world on it
     warnings: dict[str, str]  # what was guessed in reading it, by subject

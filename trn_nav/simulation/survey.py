@@ -2,24 +2,28 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import rasterio
+from numpy.typing import ArrayLike
 from rasterio.transform import Affine, xy
 from rasterio.warp import transform
 from scipy.interpolate import CubicHermiteSpline
-from scipy.ndimage import gaussian_filter, map_coordinates
+from scipy.ndimage import distance_transform_edt, gaussian_filter, map_coordinates
+from scipy.spatial.transform import Rotation
 
 from trn_nav.geometry.rotations import Array
 from trn_nav.simulation.flight import Flight, random_stream
 from trn_nav.simulation.lidar import raster
 from trn_nav.simulation.motion import Trajectory
-from trn_nav.simulation.planet import EARTH_GRAVITY, EARTH_RADIUS
+from trn_nav.simulation.planet import EARTH_GRAVITY, EARTH_RADIUS, Planet
 from trn_nav.simulation.scenarios import descent
-from trn_nav.simulation.world import Mesh, Scenery, sheet
+from trn_nav.simulation.world import Mesh, Scenery, World, sheet
 
 _ABOVE = 5000.0  # m, from where the survey's rays fall
 _REFINEMENT = 3  # of a real model's posts, to make room for relief that it does not show
+_PART = 240  # posts across the part of a real model that is flown over
 
 
 def survey(ground: Scenery, half_width: float, spacing: float) -> Array:
@@ -49,11 +53,16 @@ def write_geotiff(
 
 def mapped_descent(seed: int, path: Path, spacing: float = 2.0, noise: float = 0.15) -> Flight:
     """From 300 m over craters, starting 160 m off with a sigma of 100 m. Writes its map to `path`."""
-    ends = [[-110.0, -25.0, 300.0], [0.0, 0.0, 4.0]], [[7.0, 1.0, -17.0], [0.0, 0.0, -0.7]]
-    flight = _flying(descent(seed), _approach(*ends, span=30.0))
+    flight = lost_descent(seed, path)
     heights = survey(flight.world.ground, 700.0, spacing)
     write_geotiff(path, heights + random_stream(seed, "survey").normal(0.0, noise, heights.shape), spacing)
-    return _lost(flight, path, 160.0, 100.0)
+    return flight
+
+
+def lost_descent(seed: int, path: Path) -> Flight:
+    """The same, with its map yet to be written."""
+    ends = [[-110.0, -25.0, 300.0], [0.0, 0.0, 4.0]], [[7.0, 1.0, -17.0], [0.0, 0.0, -0.7]]
+    return _lost(_flying(descent(seed), _approach(*ends, span=30.0)), path, 160.0, 100.0)
 
 
 def overflight(seed: int, path: Path, height: float = 1000.0) -> Flight:
@@ -68,7 +77,70 @@ def overflight(seed: int, path: Path, height: float = 1000.0) -> Flight:
     return _lost(_flying(flight, path_flown), path, 1000.0, 600.0)
 
 
-def _approach(places: list[list[float]], velocities: list[list[float]], span: float) -> Trajectory:
+class MapFlaws(NamedTuple):
+    """How the ground differs from its map, in spacings of the posts."""
+
+    shift: float = 0.25  # on each axis, either way
+    warp: float = 0.15  # RMS on each axis
+    warp_length: float = 40.0
+    detail: float = 0.04  # RMS of relief that is finer than the posts
+
+
+def crossing(seed: int, path: Path, planet: str, flaws: MapFlaws = MapFlaws()) -> Flight:  # noqa: B008
+    """Over 100 posts of a real, projected model of the Moon or Mars, from 50 posts up and 25 off."""
+    ground, origin, post = _flawed_ground(path, flaws, random_stream(seed, "scene"))
+    bearing = random_stream(seed, "place").uniform(0.0, 2 * np.pi)
+    along, up = 50.0 * post * np.array([[np.cos(bearing), np.sin(bearing), 0.0], [0.0, 0.0, 1.0]])
+    flight = _flying(descent(seed), _approach([up - along, up + along], [along / 10.0] * 2, span=20.0))
+    world = World(Planet.named(planet, origin[0], origin[2]), Scenery(lambda: [ground]))
+    settings = {key: value for key, value in flight.settings.items() if key != "world.gravity"}
+    flight = replace(
+        flight, world=world, settings=settings | {"world.planet": planet, "world.origin": origin}
+    )
+    return _lost(flight, path, 25.0 * post, 15.0 * post)
+
+
+def outward(latitude: Array, longitude: Array) -> Array:
+    """(..., 3) unit vectors in a planet's axes, from radians."""
+    across = np.cos(latitude)
+    return np.stack((across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)), axis=-1)
+
+
+def local_axes(latitude: float, longitude: float) -> Array:
+    """East, north and up as rows, from degrees."""
+    return Rotation.from_euler("ZX", [longitude + 90.0, 90.0 - latitude], degrees=True).as_matrix().T
+
+
+def _flawed_ground(path: Path, flaws: MapFlaws, rng: np.random.Generator) -> tuple[Mesh, list[float], float]:
+    """Part of a model with its holes filled, the place at its middle, and the spacing of its posts."""
+    with rasterio.open(path) as file:
+        size = np.minimum(file.shape, _PART)
+        top, left = (rng.uniform(0.3, 0.7, 2) * (file.shape - size)).astype(int)
+        part = file.read(1, window=((top, top + size[0]), (left, left + size[1])), masked=True)
+        placing, crs = file.transform, file.crs
+    nearest = distance_transform_edt(np.ma.getmaskarray(part), return_distances=False, return_indices=True)
+    posts, post, radius = part.data[tuple(nearest)].astype(float), abs(placing.e), crs.to_dict()["R"]
+    rows, columns = np.indices(_REFINEMENT * (size - 1) + 1) / _REFINEMENT
+    heights = map_coordinates(posts, (rows, columns), mode="nearest")
+    x, y = placing.c + placing.a * (left + columns + 0.5), placing.f + placing.e * (top + rows + 0.5)
+    longitude, latitude = np.reshape(
+        transform(crs, f"+proj=longlat +R={radius}", x.flat[:], y.flat[:]), (2, *x.shape)
+    )
+    origin = [float(layer[len(x) // 2, x.shape[1] // 2]) for layer in (latitude, longitude, heights)]
+    up = outward(np.radians(latitude), np.radians(longitude)) @ local_axes(*origin[:2]).T
+    grid = (radius + heights[..., None]) * up - np.array([0.0, 0.0, radius + origin[2]])
+    for axis in range(3):
+        knots = rng.normal(size=(size / flaws.warp_length + 3).astype(int))
+        warp = map_coordinates(knots, np.array([rows, columns]) / flaws.warp_length + 0.5)
+        grid[..., axis] += post * (
+            flaws.shift * rng.choice([-1.0, 1.0]) + flaws.warp * warp / np.sqrt(np.mean(warp**2))
+        )
+    detail = gaussian_filter(rng.normal(size=x.shape), 0.7)
+    grid[..., 2] += post * flaws.detail * detail / detail.std()
+    return sheet(grid), origin, post
+
+
+def _approach(places: ArrayLike, velocities: ArrayLike, span: float) -> Trajectory:
     """Between two ends, rocking a little."""
     curve = CubicHermiteSpline([0.0, span], places, velocities)
 

@@ -3,7 +3,7 @@
 from trn_nav.maps.parameters import MapParameters
 from trn_nav.parameters import Parameters
 from trn_nav.sensors.contract import Channel, Model, Sensor, Stage, StageSpec
-from trn_nav.sensors.known_map.map_fix import SOURCE, MapFix, fuse
+from trn_nav.sensors.known_map.map_fix import SOURCE, MapFix, first_note, fuse
 from trn_nav.tally import Tally
 
 
@@ -25,5 +25,5 @@ SENSOR = Sensor(
     parameters={"map": MapParameters},
     frontends=(StageSpec("localisation", _localiser, (MapFix,), _mapped, predicted=True),),
     channels=(Channel(MapFix, "trn_nav/internal/map_fix", "trn_nav/msg/MapFix"),),
-    models=(Model(SOURCE, MapFix, "points", fuse, expected=_mapped, occasional=True),),
+    models=(Model(SOURCE, MapFix, "points", fuse, load=first_note, expected=_mapped, occasional=True),),
 )

@@ -28,6 +28,7 @@ from trn_nav.parameters import Parameters
 
 SOURCE = "map"
 SHIFT, PATCH, RINGS = "map shift", "map patch", "lidar rings"
+COARSE_SHIFT = "map coarse shift"  # unit errors, of a coarse model against the finest
 _RINGS_ALIKE = 0.15  # rad of elevation
 
 
@@ -41,7 +42,7 @@ class MapFix:
     information: Array  # (6, 6) for the sensor's noise alone; zero along the directions that are not seen
     patch: Array  # (6, 6) the pose's error for each of six unit errors of the posts in view
     travel: float  # the patch errors of two fixes are correlated by exp(-|the difference in this|)
-    sigma: float  # m, of the map's shift on each axis
+    sigma: float  # m, of the map's shift on each axis; on a coarse model, plus that of its own
     searched: bool  # whether it is the only match in a wide search, and so outranks the filter's own belief
 
 
@@ -50,6 +51,15 @@ class MapNote:
     travel: float
     agreed: int | None = None  # the stamp of the last fix that was fused
     noise: NoiseWindow = NoiseWindow()  # noqa: RUF009
+    finest: float | None = None  # m, the sigma of the finest model's shift, where there are several
+
+
+def first_note(config: Parameters) -> MapNote | None:
+    if config.estimator != "mekf" or len(config.map.paths) < 2:
+        return None
+    from trn_nav.maps.loading import map_of
+
+    return MapNote(0.0, finest=map_of(config).sigma if config.map.sigma is None else config.map.sigma)
 
 
 def _by_rings(fix: MapFix, centre: Array) -> Array:
@@ -61,11 +71,16 @@ def _by_rings(fix: MapFix, centre: Array) -> Array:
 
 
 def measure(
-    fix: MapFix, extrinsic: Pose, factor: float, estimate: Estimate, centre: Array | None = None
+    fix: MapFix,
+    extrinsic: Pose,
+    factor: float,
+    estimate: Estimate,
+    centre: Array | None = None,
+    coarse: float = 0.0,
 ) -> Measurement:
     """In the fix's whitened coordinates, where the noise is `factor` times the identity.
 
-    `centre` is the target's, if the map is of one.
+    `centre` is the target's, if the map is of one. `coarse` is the sigma of this model's own shift.
     """
     pose, jacobian = world_pose(estimate, extrinsic)
     miss = fix.pose.minus(pose)
@@ -73,6 +88,8 @@ def measure(
     effects = {SHIFT: np.eye(6, 3), PATCH: fix.patch}
     if centre is not None:
         effects[RINGS] = _by_rings(fix, centre)
+    if coarse:
+        effects[COARSE_SHIFT] = coarse * np.eye(6, 3)
     for name, effect in effects.items():
         jacobian[:, estimate.span(name)] = effect
         miss = miss - effect @ estimate.constants(name)
@@ -83,12 +100,15 @@ def measure(
 def fuse(fix: MapFix, extrinsic: Pose, config: Parameters, estimate: Estimate) -> tuple[Estimate, list[Any]]:
     """The event for one fix. It moves odom in the world, and leaves the body where it was in odom."""
     note = estimate.notes.get(SOURCE) or MapNote(fix.travel)
-    before = prior = with_map_errors(estimate, fix.sigma, float(np.exp(-abs(fix.travel - note.travel))))
+    sigma = fix.sigma if note.finest is None else note.finest
+    before = prior = with_map_errors(estimate, sigma, float(np.exp(-abs(fix.travel - note.travel))))
+    if coarse := fix.sigma - sigma:
+        before = prior = prior.with_constants(COARSE_SHIFT, np.ones(3))
     centre = estimate.constants(CENTRE) if CENTRE in estimate.blocks else None
     if centre is not None:
         before = prior = prior.with_constants(RINGS, np.ones(18))
     prior = with_place(with_attitude(prior, extrinsic, fix.pose.R), extrinsic, fix.pose.p)
-    model = cache(partial(measure, fix, extrinsic, note.noise.factor, centre=centre))
+    model = cache(partial(measure, fix, extrinsic, note.noise.factor, centre=centre, coarse=coarse))
     after, record = iterated_update(prior, model, SOURCE, config.filter.gate)
     inflations = []
     if fix.searched and record.reason == OUTSIDE_GATE:

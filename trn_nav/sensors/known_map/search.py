@@ -16,8 +16,8 @@ from scipy.spatial.transform import Rotation
 
 from trn_nav.geometry import Array, Pose
 from trn_nav.maps.surface import Surface, mean_heights
-from trn_nav.sensors.known_map.fitting import WORST_FIT, Fault, ScanView, SurfaceFit, fit
-from trn_nav.sensors.known_map.uncertainty import errors_of
+from trn_nav.sensors.known_map.fitting import Fault, ScanView, SurfaceFit, fit
+from trn_nav.sensors.known_map.uncertainty import errors_of, worst_fit
 from trn_nav.sensors.lidar.registration.icp import spread_out
 
 SIGMAS = 4.0  # how far out the prior is searched
@@ -171,8 +171,8 @@ def basin(surface: Surface, view: ScanView) -> float:
     return max(0.05 * view.radius, 0.5 * surface.spacing)
 
 
-def search(surface: Surface, view: ScanView, covariance: Array) -> SurfaceFit | Fault:
-    """The one place within this covariance of the predicted pose where the view fits."""
+def search(surface: Surface, view: ScanView, covariance: Array, sigma: float = 0.0) -> SurfaceFit | Fault:
+    """The one place within this covariance of the predicted pose where the view fits. `sigma` is the map's."""
     samples = surface.samples()
     searches = [by_relief(surface, view, covariance)] if surface.ground else []
     if samples is not None:
@@ -183,9 +183,10 @@ def search(surface: Surface, view: ScanView, covariance: Array) -> SurfaceFit | 
     fits = [found for guess in guesses if (found := fit(surface, view, guess.pose, guess.cell, _POINTS))]
     if not fits:
         return Fault.OFF_MAP
-    width = 3.0 * min(max(min(found.error for found in fits), 0.5), WORST_FIT)
+    closest = min(fits, key=attrgetter("error"))
+    width = 3.0 * min(max(closest.error, 0.5), worst_fit(closest, view, surface, sigma))
     best, near = min(fits, key=lambda found: _cost(found, width)), basin(surface, view)
-    if best.error > WORST_FIT:
+    if best.error > worst_fit(best, view, surface, sigma):
         return Fault.MISFIT if any(len(found.evidence.root) > _PLANE_SHOWS for found in fits) else Fault.FLAT
     if view.point_sigma(errors_of(best, view, surface.spacing).narrowed(covariance)) > near:
         return Fault.FLAT

@@ -16,19 +16,26 @@ from trn_nav.maps.surface import Surface
 from trn_nav.parameters import Parameters
 from trn_nav.records import SECOND, RegisteredScan
 from trn_nav.sensors.contract import Stage
-from trn_nav.sensors.known_map.fitting import WORST_FIT, Fault, ScanView, SurfaceFit, cells, fit
+from trn_nav.sensors.known_map.fitting import Fault, ScanView, SurfaceFit, fit
+from trn_nav.sensors.known_map.layers import (
+    POSTS_TO_FOLLOW,
+    POSTS_TO_SEARCH,
+    by_merit,
+    coarse_shift,
+    posts_in,
+)
 from trn_nav.sensors.known_map.map_fix import SOURCE, MapFix
 from trn_nav.sensors.known_map.search import SIGMAS, basin, search
-from trn_nav.sensors.known_map.uncertainty import FitErrors, Travel, errors_of, patch_of
+from trn_nav.sensors.known_map.uncertainty import FitErrors, Travel, errors_of, patch_of, worst_fit
 from trn_nav.tally import Tally
 
 _GATHERED = 24  # scans
 _FEWEST_POINTS = 30
-_POSTS_TO_FOLLOW, _POSTS_TO_SEARCH = 50, 100
 _PATIENCE = 4  # faults in a row, after which the prediction is distrusted and the map is searched
 _MISSES_TO_WARN = 3
 _FIRST_PAUSE, _LONGEST_PAUSE = SECOND, 8 * SECOND  # between searches that fail
 _LOST_TURN = 0.05  # rad, the least sigma of heading in a search after faults
+_UNRELATED = 10.0  # of travel
 _KILOMETRES = 10.0  # a model this many times smaller than one scan's radius is not in metres
 
 # From the view as predicted, to the views to fit. Each after the first is tried only if the last did not fit.
@@ -51,8 +58,9 @@ class MapLocaliser(Stage):
         polish: Polish | None = None,
     ) -> None:
         self._config, self._tally, self._seeds, self._polish = config, tally, seeds, polish
-        self._surface = map_of(config)
-        check_start(self._surface, config.initial)
+        self._map = self._surface = map_of(config)  # all of it, and the model in use
+        self._switches = 0  # between models, whose posts' errors have nothing in common
+        check_start(self._map, config.initial)
         for subject, text in self._surface.warnings.items():
             tally.warn(subject, text)
         self._units_known = config.map.units != "auto"
@@ -103,9 +111,11 @@ class MapLocaliser(Stage):
     def _locate(self, scan: RegisteredScan) -> MapFix | Fault | str:
         view = ScanView.of([scan])
         self._settle_units(view)
-        if self._posts(view) < _POSTS_TO_FOLLOW:
+        if self._correction is None:
+            self._use(by_merit(self._map, view)[0])
+        if posts_in(view, self._surface) < POSTS_TO_FOLLOW:
             view = ScanView.of(self._gathered)
-        if self._posts(view) < _POSTS_TO_FOLLOW:
+        if posts_in(view, self._surface) < POSTS_TO_FOLLOW:
             self._correction = None
             return Fault.FEW_POSTS
         # The map's shift is part of the filter's uncertainty, but does not move the scan on the map.
@@ -139,9 +149,9 @@ class MapLocaliser(Stage):
         found = fit(surface, view, seed, sigma)
         if found is None:
             return Fault.OFF_MAP
-        if found.error > WORST_FIT:
+        if found.error > worst_fit(found, view, surface, self._sigma()):
             return Fault.MISFIT
-        errors = errors_of(found, view, surface.spacing, self._sigma())
+        errors = errors_of(found, view, surface.spacing, self._sigma(), surface.warped)
         if not len(errors.root):
             return Fault.FLAT
         if correction is None and self._surprising(found, errors, view):
@@ -174,7 +184,9 @@ class MapLocaliser(Stage):
         arm = pose.p - found.pose.p
         root = errors.root @ lever_jacobian(-arm)
         size = max(self._surface.spacing, view.radius / 6.0)
-        travel = self._travel.to(found.pose.apply(view.points), size, pose.R, own)
+        travel = (
+            self._travel.to(found.pose.apply(view.points), size, pose.R, own) + _UNRELATED * self._switches
+        )
         patch = lever_jacobian(arm) @ errors.patch
         return MapFix(scan.stamp, scan.frame, pose, root.T @ root, patch, travel, self._sigma(), searched)
 
@@ -183,25 +195,31 @@ class MapLocaliser(Stage):
             return "gathering scans"
         # After faults, the scans since may be what is wrong.
         view = ScanView.of([scan] if self._faults else self._gathered)
+        self._next_search, self._pause = scan.stamp + self._pause, min(2 * self._pause, _LONGEST_PAUSE)
+        faults = []
+        for layer in by_merit(self._map, view):
+            self._use(layer)
+            if not isinstance(found := self._search_layer(view), Fault):
+                self._correction = found.pose @ view.pose.inverse()
+                return "found by search"
+            faults.append(found)
+        return faults[0]
+
+    def _search_layer(self, view: ScanView) -> SurfaceFit | Fault:
+        if posts_in(view, self._surface) < POSTS_TO_SEARCH:
+            return Fault.FEW_POSTS
         covariance = view.covariance + np.diag(np.repeat([self._sigma() ** 2, 0.0], 3))
         if self._faults >= _PATIENCE:
             covariance += np.diag([*[(2.0 * view.radius / SIGMAS) ** 2] * 3, 0.0, 0.0, _LOST_TURN**2])
-        enough = self._posts(view) >= _POSTS_TO_SEARCH
-        found = search(self._surface, view, covariance) if enough else Fault.FEW_POSTS
-        self._next_search, self._pause = scan.stamp + self._pause, min(2 * self._pause, _LONGEST_PAUSE)
-        if isinstance(found, Fault):
-            return found
-        self._correction = found.pose @ view.pose.inverse()
-        return "found by search"
+        return search(self._surface, view, covariance, self._sigma())
 
     def _sigma(self) -> float:
-        return self._surface.sigma if self._config.map.sigma is None else self._config.map.sigma
+        finest = self._map.sigma if self._config.map.sigma is None else self._config.map.sigma
+        return finest + coarse_shift(self._map, self._surface)
 
-    def _posts(self, view: ScanView) -> int:
-        """How many of the map's posts the view covers. A body is matched whole, however small it looks."""
-        if not self._surface.ground:
-            return _POSTS_TO_SEARCH
-        return len(np.unique(cells(view.points * (1.0, 1.0, 0.0), self._surface.spacing)))
+    def _use(self, layer: Surface) -> None:
+        self._switches += layer is not self._surface
+        self._surface = layer
 
     def _settle_units(self, view: ScanView) -> None:
         """A mesh does not say what its units are, but the first scan shows how large it must be."""
@@ -209,7 +227,7 @@ class MapLocaliser(Stage):
             return
         self._units_known, size = True, float(np.linalg.norm(np.diff(self._surface.bounds, axis=0)))
         if _KILOMETRES * size < view.radius:
-            self._surface = load_map(self._config.map.model_copy(update={"units": "km"}))
+            self._map = self._surface = load_map(self._config.map.model_copy(update={"units": "km"}))
             self._tally.warn(
                 "map units",
                 f"The map is {size:.3g} across and one scan spans {2 * view.radius:.0f} m, so the map "

@@ -6,13 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from trn_nav.geometry.rotations import Array, log
-from trn_nav.sensors.known_map.fitting import ScanView, SurfaceFit, cells
+from trn_nav.maps.surface import Surface, local_planes
+from trn_nav.sensors.known_map.fitting import WORST_FIT, ScanView, SurfaceFit, cells
 from trn_nav.sensors.lidar.registration.voxel_map import ARM, JACOBIAN, RESIDUAL, VARIANCE
 
 _POSTS_ALIKE = 2.0  # errors are taken to be the same over this many spacings
 _TILES = 12.0  # and over no less than this part of the view's radius: a survey's errors come in swathes
 _WHITE_SHARE = 0.5  # of the map's error, counted again as white: each scan samples the posts differently
 _WARP = 0.5  # of the map's noise
+_WARP_SHARE, _USUAL_WARP, _MOST_WARP = 0.6, 0.15, 0.4  # of the misplacement; of the spacing, twice
+_WARP_LENGTH = 50.0  # posts
+_UNSEEN = 2.0  # the warp that moves a whole view, over that which bends it
+_UNEXPLAINED = 1.0 / 3.0  # of a view's relief
 _RENEWAL = 0.5
 _NEW_ASPECT = 0.3  # rad by which the lidar turns against a target, for other rings to fall on each part of it
 
@@ -33,10 +38,13 @@ class FitErrors(NamedTuple):
         return covariance - cross @ np.linalg.solve(self.spread(covariance), cross.T)
 
 
-def errors_of(fit: SurfaceFit, view: ScanView, spacing: float, sigma: float = 0.0) -> FitErrors:
+def errors_of(
+    fit: SurfaceFit, view: ScanView, spacing: float, sigma: float = 0.0, warped: bool = False
+) -> FitErrors:
     """Points on the same posts err together, so their pulls are summed before they are squared.
 
     A map that is misplaced by `sigma` is warped too, which moves the whole view and leaves no residual.
+    An elevation model, which is `warped`, is so by a share of its spacing, or as much as the view shows.
     """
     matches, root, inverse = fit.matches, fit.evidence.root, fit.evidence.inverse
     if not len(root):
@@ -55,9 +63,26 @@ def errors_of(fit: SurfaceFit, view: ScanView, spacing: float, sigma: float = 0.
     np.add.at(sums, tile, pulls * np.maximum(stated, shown)[:, None])
     by_map = sums.T @ sums
     white = max(fit.error, 1.0) ** 2 * view.scatter**2 * pulls.T @ pulls + _WHITE_SHARE * by_map
-    warp = _WARP * min(sigma, float(np.median(fit.noise))) / np.repeat([1.0, view.radius], 3)
-    patch = patch_of(inverse @ by_map @ inverse.T + np.diag(warp**2), view)
+    warp = _WARP * min(sigma, float(np.median(fit.noise)))
+    if warped:
+        warp = max(warp, min(_WARP_SHARE * sigma, max(_USUAL_WARP * spacing, _UNSEEN * shown)))
+    by_warp = np.diag((warp / np.repeat([1.0, view.radius], 3)) ** 2)
+    patch = patch_of(inverse @ by_map @ inverse.T + by_warp, view)
     return FitErrors(np.linalg.solve(np.linalg.cholesky(white), root), patch)
+
+
+def worst_fit(fit: SurfaceFit, view: ScanView, surface: Surface, sigma: float) -> float:
+    """The fit error that marks a fault. A warp bends the map within a view, which no pose undoes.
+
+    That is allowed for only while the fit explains most of the relief, which a wrong place does not.
+    """
+    if not surface.warped:
+        return WORST_FIT
+    noise = math.sqrt(np.median(fit.matches[:, VARIANCE]))
+    warp = min(_WARP_SHARE * sigma, _MOST_WARP * surface.spacing)
+    bend = warp * min(view.radius / (_WARP_LENGTH * surface.spacing), 1.0)
+    relief = float(local_planes(view.points[None])[2][0, 0])
+    return max(WORST_FIT, min(WORST_FIT * math.hypot(noise, bend), _UNEXPLAINED * relief) / noise)
 
 
 def patch_of(covariance: Array, view: ScanView) -> Array:

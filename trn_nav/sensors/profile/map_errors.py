@@ -14,9 +14,9 @@ from trn_nav.filter.world import world_pose
 from trn_nav.geometry import Array
 from trn_nav.maps.surface import Surface
 from trn_nav.sensors.ground.footprints import Footprints
-from trn_nav.sensors.known_map.map_fix import SHIFT, with_map_errors
+from trn_nav.sensors.known_map.map_fix import COARSE_SHIFT, SHIFT, with_map_errors
 
-COARSE_SHIFT, WARP = "map coarse shift", "map warp"
+WARP = "map warp"
 WARP_LENGTH = 100.0  # posts
 _MISPLACEMENT = 0.25  # of the spacing
 _WARP = 0.6  # of the misplacement
