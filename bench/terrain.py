@@ -28,7 +28,7 @@ from trn_nav.pipeline.warmup import warm_up
 from trn_nav.pipeline.wiring import Pipeline
 from trn_nav.records import NavState, RegisteredScan
 from trn_nav.sensors.known_map.stage import MapLocaliser
-from trn_nav.simulation.archive import WAYS, archived_descent
+from trn_nav.simulation.archive import ORIGIN, WAYS, archived_descent
 from trn_nav.simulation.flaws import ORDINARY
 from trn_nav.simulation.flight import Flight
 from trn_nav.simulation.survey import MapFlaws, crossing, mapped_descent, overflight, write_geotiff
@@ -86,7 +86,7 @@ def real(seed: int, path: Path) -> Outcome:
 def stored(seed: int, way: str) -> Outcome:
     """Odd seeds land near the south pole."""
     with TemporaryDirectory() as folder:
-        origin = (-85.3, 31.0, 2400.0) if seed % 2 else (26.0, 312.5, -1350.0)
+        origin = (-85.3, 31.0, 2400.0) if seed % 2 else ORIGIN
         return fly(flawed(archived_descent(seed, Path(folder), way, origin)))
 
 
@@ -96,9 +96,10 @@ def unlike(seed: int, path: Path, planet: str, flaws: MapFlaws, **settings: Any)
 
 def flawed(flight: Flight) -> Flight:
     assert flight.lidar is not None
-    return replace(
+    flight = replace(
         flight, flaws=ORDINARY, imu=replace(flight.imu, rate=50.0), lidar=replace(flight.lidar, rate=2.0)
     )
+    return replace(flight, settings={**flight.settings, **flight.quality()})
 
 
 def huge(seed: int, size: int = 20_000) -> Outcome:

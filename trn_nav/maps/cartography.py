@@ -4,6 +4,7 @@ import math
 import re
 from typing import Any, NamedTuple
 
+import rasterio
 from rasterio.crs import CRS
 
 from trn_nav.maps.text_files import Unreadable
@@ -75,4 +76,5 @@ class Cartography(NamedTuple):
         if self.scale != 1.0 and kind in _CONFORMAL:
             terms = {key: value for key, value in terms.items() if key != "lat_ts"} | {"k_0": self.scale}
         polar = self.polar if self.graphic or kind in _CONFORMAL else self.equatorial
-        return CRS.from_dict(proj=kind, a=self.equatorial, b=polar, **terms)
+        with rasterio.Env():  # or PROJ prints its refusals
+            return CRS.from_dict(proj=kind, a=self.equatorial, b=polar, **terms)

@@ -14,7 +14,9 @@ from rasterio.crs import CRS
 from rasterio.errors import CRSError
 
 from trn_nav.errors import InputError
+from trn_nav.geometry.geodesy import Site
 from trn_nav.geometry.rotations import Array
+from trn_nav.maps.projection import Projection, check_planet, ellipsoid_of
 from trn_nav.maps.text_files import Unreadable, wrong_count
 from trn_nav.maps.units import METRES, SURVEY_FOOT, check_projection, height_unit, vertical_unit
 
@@ -28,8 +30,11 @@ _GEOGRAPHIC_MODEL = 2
 _UNITS = {9001: ("metre", 1.0), 9002: ("foot", METRES["ft"]), 9003: ("US survey foot", SURVEY_FOOT)}
 
 
-def read_las(path: Path, setting: str) -> Array:
-    """(n, 3) metres, less noise and withheld points. `setting` is `map.units`."""
+def read_las(path: Path, setting: str, site: Site | None = None) -> Array:
+    """(n, 3) metres, less noise and withheld points. `setting` is `map.units`.
+
+    With a site and a coordinate system, they are east, north and up from the site.
+    """
     _check_counts(path)
     with _refusals(), laspy.open(path, laz_backend=laspy.LazBackend.Lazrs) as file:
         header = file.header
@@ -42,8 +47,17 @@ def read_las(path: Path, setting: str) -> Array:
             raise wrong_count(held, header.point_count, "points")
         if header.are_points_compressed and header.point_format.id in _LAYERS:
             _check_layers(path, header)
-        metres = _units(path, [*header.vlrs, *(header.evlrs or ())], setting)
-        return np.concatenate([np.zeros((0, 3)), *map(_sound_points, file.chunk_iterator(_CHUNK))]) * metres
+        metres, crs = _units(path, [*header.vlrs, *(header.evlrs or ())], setting)
+        chunks = (_sound_points(chunk) * metres for chunk in file.chunk_iterator(_CHUNK))
+        if site is not None and ellipsoid_of(crs):
+            check_planet(path, crs, site.planet)
+            chunks = (_in_world(points, crs, site) for points in chunks)
+        return np.concatenate([np.zeros((0, 3)), *chunks])
+
+
+def _in_world(points: Array, crs: Any, site: Site) -> Array:
+    longitude, latitude = Projection(crs).inverse(points[:, :2] / crs.units_factor[1]).T
+    return site.local(latitude, longitude, points[:, 2])
 
 
 @contextmanager
@@ -114,8 +128,8 @@ def _sound_points(points: Any) -> Array:
     return np.column_stack([np.asarray(axis) for axis in (points.x, points.y, points.z)])[keep]
 
 
-def _units(path: Path, records: list[Any], setting: str) -> tuple[float, float, float]:
-    """Metres in a unit of x, y and z. Where the file gives that of x and y, the setting is only for z."""
+def _units(path: Path, records: list[Any], setting: str) -> tuple[tuple[float, float, float], Any]:
+    """Metres in a unit of x, y and z, and the coordinate system. With one, the setting is only for z."""
     keys = {key.id: key.value_offset for record in records for key in getattr(record, "geo_keys", ())}
     texts = [r.string for r in records if isinstance(r, laspy.vlrs.known.WktCoordinateSystemVlr) and r.string]
     crs = _crs(texts[0] if texts else keys.get(_PROJECTED))
@@ -129,7 +143,7 @@ def _units(path: Path, records: list[Any], setting: str) -> tuple[float, float, 
     declared = vertical_unit(crs) or vertical_unit(_crs(keys.get(_VERTICAL)))
     if (code := keys.get(_VERTICAL_UNIT)) and not vertical_unit(crs):
         declared = _UNITS[code][0] if code in _UNITS else declared or f"EPSG unit {code}"
-    return across, across, height_unit(path, setting, declared, across)
+    return (across, across, height_unit(path, setting, declared, across)), crs
 
 
 def _crs(name: str | int | None) -> Any:

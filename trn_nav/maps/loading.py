@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from trn_nav.errors import InputError
+from trn_nav.geometry.geodesy import Site
 from trn_nav.geometry.rotations import Array
 from trn_nav.maps.mesh_files import read_obj, read_off, read_stl
 from trn_nav.maps.models import CloudModel, MeshModel
@@ -64,7 +65,7 @@ def load_map(settings: MapParameters, config: Parameters | None = None) -> Surfa
             f"The map {others[0]} is a mesh or a cloud, and only elevation models work together. "
             "Give it alone in map.path."
         )
-    vertices, triangles = read_model(paths[0], settings.units)
+    vertices, triangles = read_model(paths[0], settings.units, config.site if config else None)
     if len(triangles):
         return MeshModel(vertices, triangles, settings.noise)
     return CloudModel(vertices, settings.noise)
@@ -94,7 +95,7 @@ def check_start(surface: Surface, initial: Initial) -> None:
         )
 
 
-def read_model(path: Path, units: str = "auto") -> tuple[Array, Array]:
+def read_model(path: Path, units: str = "auto", site: Site | None = None) -> tuple[Array, Array]:
     """(n, 3) distinct vertices in double precision, and (m, 3) indices of them: none for a cloud.
 
     They are in metres if `units`, which is `map.units`, or the file says what they were in.
@@ -103,7 +104,7 @@ def read_model(path: Path, units: str = "auto") -> tuple[Array, Array]:
         raise InputError(f"The map {path} is over 2 GiB, and is held in memory whole. Crop or thin it.")
     try:
         with np.errstate(all="ignore"):
-            vertices, triangles = _read(path, units)
+            vertices, triangles = _read(path, units, site)
     except Unreadable as cause:
         raise InputError(f"The map {path} cannot be read: {cause}. Export it again.") from None
     except MemoryError:
@@ -124,7 +125,7 @@ def read_model(path: Path, units: str = "auto") -> tuple[Array, Array]:
     return vertices, triangles
 
 
-def _read(path: Path, units: str) -> tuple[Array, Array]:
+def _read(path: Path, units: str, site: Site | None) -> tuple[Array, Array]:
     if not path.stat().st_size:
         raise Unreadable("it is empty")
     try:
@@ -134,7 +135,7 @@ def _read(path: Path, units: str) -> tuple[Array, Array]:
         else:
             from trn_nav.maps.las_file import read_las
 
-            vertices, triangles = read_las(path, units), NO_TRIANGLES
+            vertices, triangles = read_las(path, units, site), NO_TRIANGLES
     except (ValueError, TypeError, LookupError, ArithmeticError, struct.error, csv.Error):
         raise Unreadable("it is damaged, or not the kind of file that its name says") from None
     if not len(vertices) or vertices.shape[1:] != (3,):

@@ -36,7 +36,7 @@ def open_pds4(path: Path) -> StoredImage:
     if not {"line", "sample"} <= set(names):
         names = ["band", "line", "sample"][-len(axes) :]
     counts, start = dict(zip(names, sizes, strict=True)), int(_number(array, "offset"))
-    if min(sizes) < 1 or start < 0:
+    if min(sizes) < 1 or max(sizes) >= 2**31 or start < 0:
         raise Unreadable("the size or the offset of its image is impossible")
     steps = {name: math.prod(sizes[n + 1 :]) * dtype.itemsize for n, name in enumerate(names)}
     shape = counts["line"], counts["sample"]

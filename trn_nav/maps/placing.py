@@ -9,7 +9,7 @@ from trn_nav.errors import InputError
 from trn_nav.geometry.geodesy import ELLIPSOIDS, Ellipsoid
 from trn_nav.geometry.rotations import Array
 from trn_nav.maps.frames import ModelFrame, Planar, Tangent
-from trn_nav.maps.projection import Projection, ellipsoid_of, planet_of
+from trn_nav.maps.projection import Projection, check_planet, ellipsoid_of, planet_of
 from trn_nav.maps.raster import Raster
 from trn_nav.maps.units import check_projection
 from trn_nav.parameters import Parameters
@@ -25,7 +25,7 @@ def frames_of(
     """The finest model comes first. `origin` is `map.origin`, and warnings are added to `notes`."""
     site, planet = (config.site, config.world.planet) if config else (None, None)
     for raster in rasters:
-        _check_planet(raster, site.planet if site else planet)
+        check_planet(raster.path, raster.crs, site.planet if site else planet)
     first = rasters[0]
     if site is not None:
         place: tuple[float, ...] = (site.latitude, site.longitude, site.height)
@@ -67,17 +67,6 @@ def _figure(raster: Raster) -> Ellipsoid:
 def _on_planet(raster: Raster, origin: tuple[float, ...]) -> Tangent:
     projection = Projection(raster.crs)
     return Tangent(raster, _figure(raster), origin, projection.forward, projection.inverse)
-
-
-def _check_planet(raster: Raster, planet: str | None) -> None:
-    if planet and (shape := ellipsoid_of(raster.crs)) and (own := planet_of(shape)) != planet:
-        cure = (
-            f"Set world.planet={own}" if own else "Unset world.planet and world.origin, and set world.gravity"
-        )
-        raise InputError(
-            f"The map {raster.path} is of a body {shape.radius / 1000:.0f} km in radius, and the world is on "
-            f"'{planet}'. {cure}, or give another map."
-        )
 
 
 def _own_origin(raster: Raster, latitude: float) -> tuple[float, ...]:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import rasterio
 from rasterio.crs import CRS
 from rasterio.warp import transform
 
+from trn_nav.errors import InputError
 from trn_nav.geometry.geodesy import ELLIPSOIDS, Ellipsoid
 from trn_nav.geometry.rotations import Array
 
@@ -27,6 +29,17 @@ def ellipsoid_of(crs: Any) -> Ellipsoid | None:
 def planet_of(shape: Ellipsoid) -> str | None:
     alike = (name for name, own in ELLIPSOIDS.items() if abs(shape.radius / own.radius - 1.0) < _SAME_PLANET)
     return next(alike, None)
+
+
+def check_planet(path: Path, crs: Any, planet: str | None) -> None:
+    if planet and (shape := ellipsoid_of(crs)) and (own := planet_of(shape)) != planet:
+        cure = (
+            f"Set world.planet={own}" if own else "Unset world.planet and world.origin, and set world.gravity"
+        )
+        raise InputError(
+            f"The map {path} is of a body {shape.radius / 1000:.0f} km in radius, and the world is on "
+            f"'{planet}'. {cure}, or give another map."
+        )
 
 
 def period_of(crs: Any) -> float | None:

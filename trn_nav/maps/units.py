@@ -30,7 +30,7 @@ def check_projection(path: Path, crs: Any) -> None:
     if crs and crs.is_projected and (crs.to_epsg(100) == _WEB_MERCATOR or "Pseudo-Mercator" in crs.to_wkt()):
         raise InputError(
             f"The map {path} is in Web Mercator, whose metres are not true. "
-            "Set world.origin, or warp it to UTM."
+            "Warp it to UTM, or for an elevation model set world.origin."
         )
 
 

@@ -15,6 +15,7 @@ from trn_nav.simulation.survey import local_axes, lost_descent, outward
 from trn_nav.simulation.world import Scenery
 
 WAYS = ("polar radii", "pds3", "equirectangular", "degrees")
+ORIGIN = (26.0, 312.5, -1350.0)
 _RADIUS = 1_737_400.0  # m
 _ABOVE = 2000.0  # m, from where the survey's rays fall
 _STEP = 0.02  # m, of heights that are stored as integers
@@ -53,12 +54,18 @@ Way = Callable[[Array, Array], tuple[Array, Array]]
 
 
 def archived_descent(
-    seed: int, folder: Path, way: str, origin: tuple[float, float, float] = (26.0, 312.5, -1350.0)
+    seed: int, folder: Path, way: str, origin: tuple[float, float, float] = ORIGIN
 ) -> Flight:
-    """`mapped_descent` on the turning Moon. Only its map depends on `way`, which is one of `WAYS`."""
-    path = folder / ("map.lbl" if way == "pds3" else f"{way.replace(' ', '_')}.tif")
-    flight = lost_descent(seed, path)
+    """Only its map depends on `way`, which is one of `WAYS`."""
+    path = folder / ("map.lbl" if way == "pds3" else "map.tif")
+    flight = lunar_descent(seed, path, origin)
     store(flight.world.ground, origin, way, path, random_stream(seed, "survey"))
+    return flight
+
+
+def lunar_descent(seed: int, path: Path, origin: tuple[float, float, float]) -> Flight:
+    """`lost_descent` on the turning Moon."""
+    flight = lost_descent(seed, path)
     settings = {key: value for key, value in flight.settings.items() if key != "world.gravity"}
     world = replace(flight.world, gravity=Planet.named("moon", origin[0], origin[2]))
     return replace(

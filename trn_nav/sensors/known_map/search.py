@@ -172,7 +172,7 @@ def basin(surface: Surface, view: ScanView) -> float:
 
 
 def search(surface: Surface, view: ScanView, covariance: Array, sigma: float = 0.0) -> SurfaceFit | Fault:
-    """The one place within this covariance of the predicted pose where the view fits. `sigma` is the map's."""
+    """The one place within this covariance of the prediction where the view fits. `sigma` is the map's."""
     samples = surface.samples()
     searches = [by_relief(surface, view, covariance)] if surface.ground else []
     if samples is not None:

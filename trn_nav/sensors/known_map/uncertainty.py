@@ -66,9 +66,20 @@ def errors_of(
     warp = _WARP * min(sigma, float(np.median(fit.noise)))
     if warped:
         warp = max(warp, min(_WARP_SHARE * sigma, max(_USUAL_WARP * spacing, _UNSEEN * shown)))
+        bend = min(max(warp * (view.radius / (_WARP_LENGTH * spacing)) ** 2, shown), warp)
+        by_bend = bend * _bends(matches[:, ARM : ARM + 2] / view.radius).T @ pulls
+        by_map = by_map + by_bend.T @ by_bend
     by_warp = np.diag((warp / np.repeat([1.0, view.radius], 3)) ** 2)
     patch = patch_of(inverse @ by_map @ inverse.T + by_warp, view)
     return FitErrors(np.linalg.solve(np.linalg.cholesky(white), root), patch)
+
+
+def _bends(places: Array) -> Array:
+    """(n, 3) a bowl and two saddles, each about 1 RMS. On gentle ground they pass for a large shift."""
+    x, y = places.T
+    return math.sqrt(1.5) * np.column_stack(
+        (math.sqrt(2.0) * (x * x + y * y - 1.0), x * x - y * y, 2 * x * y)
+    )
 
 
 def worst_fit(fit: SurfaceFit, view: ScanView, surface: Surface, sigma: float) -> float:
