@@ -6,7 +6,7 @@ Each is declared once, with its unit and meaning. YAML, ROS parameters, --set an
 import math
 from os.path import expanduser
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, TypeVar
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
@@ -265,6 +265,14 @@ NUMBERS = (2, 3, 4)  # of the further sensors of one kind
 _ENDINGS = ("", *(f"_{number}" for number in NUMBERS))
 
 
+class Timekeeper(NamedTuple):
+    """The sensor whose stamps are the MEKF's clock."""
+
+    source: str  # its name in `topics`, `mounts` and the counts
+    sensor: str  # in a sentence
+    tick: str  # one message of it, likewise
+
+
 class Parameters(Section):
     """What stages and models are given. `config.schema` adds `topics`, `mounts` and each sensor's groups."""
 
@@ -300,8 +308,17 @@ class Parameters(Section):
 
     @property
     def motion_model(self) -> bool:
-        """Whether the MEKF runs with no IMU, on the clouds' clock."""
+        """Whether the MEKF runs with no IMU."""
         return self.estimator == "mekf" and not self.imu.enabled
+
+    @property
+    def timekeeper(self) -> Timekeeper:
+        """With no IMU it is the lidar, or the beams if their topic is named and the lidar is not in use."""
+        if not self.motion_model:
+            return Timekeeper("imu", "IMU", "IMU sample")
+        if self.topics.beams and not (self.topics.points or self.registration.enabled):
+            return Timekeeper("beams", "beam head", "record of the beams")
+        return Timekeeper("points", "lidar", "cloud")
 
     @property
     def absolute(self) -> set[str]:

@@ -55,7 +55,7 @@ class MountWatch:
 
     def frames(self) -> list[str]:
         """Those of the sensors heard so far whose mounts no parameter gives."""
-        heard = [("points" if self._config.motion_model else "imu", self._imu.frame), *self._used]
+        heard = [(self._config.timekeeper.source, self._imu.frame), *self._used]
         return [frame for name, frame in heard if not getattr(self._config.mounts, name, None)]
 
     def add(self, link: StaticTransform, begun: bool) -> None:
@@ -79,7 +79,7 @@ class MountWatch:
             elif record.body_frame != self._imu.body_frame or (
                 record.mount is not self._imu.mount and differ(record.mount, self._imu.mount)
             ):
-                return "points" if self._config.motion_model else "imu"
+                return self._config.timekeeper.source
         elif name := _SENSORS.get(type(record)):
             self._use(name, record)
         if not self._changed or not (isinstance(record, ImuSample) or self._imu is self._no_imu):

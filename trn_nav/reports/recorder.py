@@ -220,7 +220,7 @@ def _in_truths_frame(config: Config) -> bool:
 
 def _why_no_state(tally: Tally, config: Config) -> str:
     inputs = tally.inputs()
-    source, sensor = ("points", "lidar") if config.motion_model else ("imu", "IMU")
+    source, sensor, _ = config.timekeeper
     counts = inputs.get(source, {"read": 0, "dropped": 0})
     cause = f"there was too little usable {sensor} data to start from"
     if counts["read"] == counts["dropped"]:

@@ -24,7 +24,10 @@ def model_remark(parameters: dict[str, Any]) -> str:
     if not on_motion_model(parameters):
         return ""
     world = "" if is_level(parameters) else " The world is the body's first pose, and is not level."
-    return f"Lidar odometry on a motion model (imu.enabled=false).{world}"
+    alone = parameters["topics.beams"] and not (
+        parameters["topics.points"] or parameters["registration.enabled"]
+    )
+    return f"{'Beams' if alone else 'Lidar odometry'} on a motion model (imu.enabled=false).{world}"
 
 
 def reasons(counts: dict[str, Any]) -> str:

@@ -103,7 +103,7 @@ class Extrinsics:
 
     def _guess(self, name: str, frame: str, imu: ImuSample) -> Pose:
         other = "body" if self._config.estimator == "planar" else "IMU"
-        host = "lidar" if self._config.motion_model else other
+        host = self._config.timekeeper.sensor if self._config.motion_model else other
         self._tally.warn(
             f"{name} mount",
             f"Nothing ties the frame '{frame}' to '{imu.body_frame}', so that sensor is taken to sit "

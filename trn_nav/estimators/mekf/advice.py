@@ -19,7 +19,7 @@ class Advice:
     def __init__(self, config: Parameters, tally: Tally) -> None:
         self._config, self._tally = config, tally
         # The sensor whose stamps are the run's clock, and one message of it, as reasons name them.
-        self.clock, self.tick = ("lidar", "cloud") if config.motion_model else ("IMU", "IMU sample")
+        _, self.clock, self.tick = config.timekeeper
         self._texts = {
             (model.source, reason): text
             for model in MODELS.values()

@@ -1,17 +1,19 @@
 """The IMU, whose samples carry the estimate from one measurement to the next."""
 
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
 from pydantic import model_validator
 
 from trn_nav.geometry.rotations import Array
-from trn_nav.parameters import Section, parameter
-from trn_nav.records import ImuReading, ImuSample
+from trn_nav.parameters import Parameters, Section, parameter
+from trn_nav.records import Beams, ImuReading, ImuSample
 from trn_nav.sensors.contract import Channel, Input, Sensor, StageSpec, untimed
 from trn_nav.sensors.imu.grades import GRADES
 from trn_nav.sensors.imu.ingest import ImuIngest
 from trn_nav.sensors.messages import frame_name, header_stamp
+from trn_nav.sensors.stand_in import BeamClock
 
 IMU = "sensor_msgs/msg/Imu"
 _DEPTH = 2000  # five seconds at 400 Hz
@@ -20,8 +22,8 @@ _DEPTH = 2000  # five seconds at 400 Hz
 class ImuParameters(Section):
     enabled: bool = parameter(
         True,
-        "Whether an IMU is used. If not, a motion model predicts. A bag with clouds and no IMU "
-        "turns it off by itself.",
+        "Whether an IMU is used. If not, a motion model predicts. A bag with clouds or beams and no "
+        "IMU turns it off by itself.",
     )
     accel_unit: Literal["auto", "m/s^2", "g"] = parameter("auto", "The accelerometer's unit.")
     gyro_unit: Literal["rad/s", "deg/s"] = parameter("rad/s", "The gyro's unit.")
@@ -102,6 +104,15 @@ def _encode(reading: ImuReading, make: Any) -> Any:
     )
 
 
+def _suit(config: Parameters, topics: Mapping[str, str]) -> Parameters:
+    """A bag with neither an IMU nor clouds runs on its beams' clock."""
+    if "beams" not in topics or topics.keys() & {"imu", "points"}:
+        return config
+    if config.estimator != "mekf" or config.needs_imu:
+        return config
+    return config.changed("imu", enabled=False).changed("topics", beams=topics["beams"])
+
+
 SENSOR = Sensor(
     "imu",
     parameters={"imu": ImuParameters},
@@ -117,6 +128,7 @@ SENSOR = Sensor(
             enabled=lambda config: config.imu.enabled,
             required=lambda config: config.estimator == "mekf" and config.imu.enabled,
             awaited=lambda _: True,
+            suit=_suit,
             depth=_DEPTH,
             encode=_encode,
         ),
@@ -130,6 +142,14 @@ SENSOR = Sensor(
             job="imu",
             clock=(ImuReading, "imu"),
             urgent=True,
+        ),
+        StageSpec(
+            "beam_clock",
+            BeamClock,
+            (ImuSample,),
+            lambda config: config.timekeeper.source == "beams",
+            job="clock",
+            clock=(Beams, "beams"),
         ),
     ),
     channels=(Channel(ImuSample, "trn_nav/internal/imu", "trn_nav/msg/ImuSample", _DEPTH),),

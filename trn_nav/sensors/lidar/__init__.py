@@ -73,9 +73,13 @@ def _registers(config: Parameters) -> bool:
     return config.estimator == "mekf" and config.registration.enabled
 
 
+def _keeps_time(config: Parameters) -> bool:
+    return config.timekeeper.source == "points"
+
+
 def _sought(config: Parameters, _found: Collection[str]) -> bool:
     wanted = config.registration.enabled or config.bulk_velocity.enabled or config.landmarks.path
-    return bool(wanted or config.motion_model) and config.estimator != "planar"
+    return bool(wanted or _keeps_time(config)) and config.estimator != "planar"
 
 
 def _suit(config: Parameters, topics: Mapping[str, str]) -> Parameters:
@@ -126,8 +130,8 @@ SENSOR = Sensor(
             Scan,
             lambda config, tally: clouds.CloudDecoder(config, tally).decode,
             default="points",
-            required=lambda config: config.motion_model,
-            awaited=lambda config: _registers(config) or config.motion_model,
+            required=_keeps_time,
+            awaited=lambda config: _registers(config) or _keeps_time(config),
             sought=_sought,
             suit=_suit,
             depth=30,
@@ -141,7 +145,7 @@ SENSOR = Sensor(
             "cloud_clock",
             CloudClock,
             (ImuSample,),
-            lambda config: config.motion_model,
+            _keeps_time,
             job="clock",
             clock=(Scan, "points"),
         ),

@@ -13,7 +13,7 @@ from trn_nav.sensors.lidar.registration.hashing import AHEAD, EMPTY, cell_key, e
 
 _SMALLEST_CELL = 0.05  # m: below this, a lidar's noise is thicker than the cell
 _POINTS_PER_CELL = 4  # A denser cloud is read in strides: more would not move the centroids.
-_FURTHEST = 1e5  # m
+_FURTHEST = 1e7  # m, as far as the decoder lets through
 _LONGEST_SWEEP = 1.0  # s
 
 
