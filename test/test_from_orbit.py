@@ -1,17 +1,30 @@
 """Orbital ranges and speeds: J2, and beams past their limits."""
 
+import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
+from flights import fly
 from scipy.integrate import solve_ivp
 
 from trn_nav.filter import strapdown
 from trn_nav.filter.process import at_site, site_gravity
+from trn_nav.geometry import Pose
 from trn_nav.geometry.geodesy import Site
-from trn_nav.records import SECOND
-from trn_nav.simulation.motion import Motion
+from trn_nav.records import SECOND, Inflation
+from trn_nav.simulation.flaws import ORDINARY
+from trn_nav.simulation.flight import Flight
+from trn_nav.simulation.imu import TACTICAL, Imu
+from trn_nav.simulation.lidar import BeamLidar, cone
+from trn_nav.simulation.motion import Motion, Trajectory
 from trn_nav.simulation.planet import Planet
+from trn_nav.simulation.world import Scenery, World, sheet
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "bench"))
+from rocket import ASCENT, LANDING, during, replayed
+from rocket import fly as solved
 
 
 def seen_from_the_stars(planet, seconds, position, velocity):
@@ -58,3 +71,68 @@ def test_gravity_at_a_site_is_the_published_figure_or_the_given_one():
     field = at_site(Site(45.0, 0.0, 0.0, "mars"), gravity=3.7)
     placed = strapdown.place_field(field.vectors, field.mu, field.oblateness, np.zeros(3))
     assert strapdown.field_acceleration(placed, np.zeros(3), np.zeros(3))[2] == pytest.approx(-3.7)
+
+
+def plunge(height, speed, seconds, braking=0.0, **limits):
+    """Down a slope of 45 deg to a plain, with four flawed beams."""
+
+    def sketch(t):
+        gone = (speed * t - braking * t * t / 2) / np.sqrt(2)
+        return [gone, 0 * t, height - gone, 0.02 * np.sin(t), 0 * t - 0.5, 0 * t]
+
+    corners = np.array([[(x, y, 0.0) for y in (-1e6, 1e6)] for x in (-1e6, 1e6)])
+    beams = BeamLidar(Pose.identity(), cone(4), rate=5.0, **limits)
+    imu = Imu(Pose.identity(), TACTICAL, rate=10.0, increments=True)
+    world = World(1.625, Scenery(lambda: [sheet(corners)]))
+    flight = Flight.along(Trajectory(sketch, seconds, 0.5), world, 0, imu, beams=beams)
+    flaws = replace(ORDINARY, imu_scale=1e-4, imu_axes=1e-4, gyro_wander=0.0, accel_wander=0.0)
+    flight = replace(flight, flaws=replace(flaws, gyro_vibration=0.0, accel_vibration=0.0))
+    known = {"world.gravity": 1.625, "imu.increments": True, "initial.velocity_sigma": 1.0}
+    return flight.with_known_start(known | TACTICAL.parameters())
+
+
+def test_ranges_of_200_km_and_a_speed_of_2_km_s_are_fused_and_raise_no_alarm():
+    flight = plunge(2e5, 2000.0, 6.0)
+    records = tuple(flight.records())
+    assert records[-1][1].ranges.min() > 1.9e5
+    result = fly(flight, records, {"beams.ground_height": 0.0, "initial.position_sigma": 5000.0})
+    assert result.tally.counts["beams"]["fused"] == 31 and not result.tally.alarms
+    assert result.within_3_sigma.min() > 0.9 and result.sigmas[-1, 2] < 500.0
+
+
+@pytest.mark.parametrize("beyond", ["invalid", "zero", "saturate", "garbage"])
+def test_beams_past_their_speed_never_overrule_the_filter_and_are_taken_back(beyond):
+    flight = plunge(4000.0, 200.0, 19.0, braking=10.0, max_speed=45.0, beyond=beyond)
+    records = tuple(flight.records())
+    first = next(record for _, record in records if hasattr(record, "range_rates"))
+    assert np.abs(first.range_rates).max() <= 45.0 and first.rate_valid.all() == (beyond != "invalid")
+    result = fly(flight, records)
+    assert not result.of(Inflation) and result.within_3_sigma.min() > 0.9
+    assert result.sigmas[-1, 6:].max() < 0.2
+    assert ("beams saturated" in result.tally.warnings) == (beyond != "invalid")
+
+
+def test_sound_beams_still_overrule_a_start_that_is_given_far_too_fast():
+    flight = plunge(4000.0, 60.0, 14.0)
+    result = fly(flight, flight.records(), {"initial.velocity": [100.0, 0.0, -100.0], "initial.velocity_sigma": 0.01})
+    assert result.of(Inflation) and np.abs(result.errors[-1, 6:]).max() < 3.0
+
+
+def test_beams_alone_find_2_km_s_with_no_imu_and_no_start():
+    flight = plunge(5e4, 2000.0, 14.0)
+    records = [row for row in flight.records() if getattr(row[1], "frame", "") != "imu_link"]
+    settings = {"imu.enabled": False, "registration.enabled": False, "topics.beams": "/beams"}
+    result = fly(replace(flight, settings=settings), records)
+    last = [state for state in result.outputs if hasattr(state, "odom")][-1]
+    assert np.linalg.norm(last.velocity) == pytest.approx(2000.0, abs=10.0)
+    assert "speed" not in result.tally.alarms
+
+
+def test_the_filter_on_the_real_rockets_beams_alone_beats_least_squares(shared_data, tmp_path):
+    run, plain = replayed(shared_data, tmp_path), solved(shared_data)
+    assert run.summary["parameters"]["imu.enabled"] is False
+    for span in (ASCENT, LANDING):
+        ours, theirs = run.errors[during(run.seconds, span)], plain.plain_errors[during(plain.seconds, span)]
+        assert len(ours) == len(theirs)
+        assert (np.median(abs(ours), axis=0) < np.median(abs(theirs), axis=0)).all()
+    assert any("saturated" in warning for warning in run.summary["warnings"])

@@ -3,10 +3,13 @@
 The state is the usual one. The gyro reads zero, so its bias is minus the angular rate; the accelerometer's
 bias is tied to nothing. Both parts of the twist are random walks, whose densities follow the corrections
 that measurements have lately made (covariance matching). So a car and a hand-held sensor need no tuning.
+
+Range rates alone show no angular rate to follow. A `steady` vehicle, which must keep its sensor on the
+ground, has one that is small and dies away: a Gauss-Markov process, so the attitude is only a random walk.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +28,7 @@ _MARGIN = 2.0  # on what the corrections show, since manoeuvres come in bursts
 _AFTER_REJECTION = 4.0
 _SLIP = 0.1  # s. A drone's velocity does not turn with it, so this much of that turn counts as noise.
 _LEAK = 0.5  # of a skew's angle times the scene's range, that a fit takes for translation
+STEADY_RATE, _STEADY_TIME = 0.1, 2.0  # rad/s and s, of that process
 _LONGEST_STEP = 1.0  # s, over which the matrix exponential stays well conditioned
 
 
@@ -79,7 +83,7 @@ def with_skew(before: Estimate, after: Estimate, anchor: str, seconds: float, in
 
 def adapted(before: Estimate, after: Estimate, rejected: bool) -> Estimate:
     """`after`, with densities that take in what an update has changed in the twist."""
-    known: Agility = before.notes.get(AGILITY) or Agility(before.stamp, _FIRST)
+    known: Agility = after.notes.get(AGILITY) or Agility(before.stamp, _FIRST)
     kept = math.exp((known.stamp - after.stamp) * 1e-9 / _MEMORY) * (_AFTER_REJECTION if rejected else 1.0)
     densities = kept * known.densities + _MARGIN * _squared_changes(before, after) / _MEMORY
     return after.noted(AGILITY, Agility(after.stamp, densities.clip(_LEAST, _MOST)))
@@ -88,11 +92,22 @@ def adapted(before: Estimate, after: Estimate, rejected: bool) -> Estimate:
 class MotionModel(Propagator):
     """Its samples are only a clock. In the body's axes the errors' dynamics are constant, and so exact."""
 
-    def __init__(self) -> None:
+    def __init__(self, steady: bool = False) -> None:
         super().__init__(ProcessModel(GravityField(), 0.0, 0.0))
+        self._decay = 1.0 / _STEADY_TIME if steady else 0.0
+
+    def propagate(self, estimate: Estimate, stamp: int) -> Estimate:
+        moved = super().propagate(estimate, stamp)
+        if not self._decay:
+            return moved
+        return replace(
+            moved, gyro_bias=moved.gyro_bias * math.exp((estimate.stamp - stamp) * 1e-9 * self._decay)
+        )
 
     def transition(self, estimate: Estimate, stamp: int) -> tuple[Array, Array, Array]:
         (velocity, rate), seconds = _twist(estimate), (stamp - estimate.stamp) * 1e-9
+        if decays := self._decay * seconds:
+            rate = rate * -math.expm1(-decays) / decays  # its mean over the step
         dynamics, density = np.zeros((12, 12)), np.zeros((12, 12))
         dynamics[POSITION, POSITION] = dynamics[ATTITUDE, ATTITUDE] = -skew(rate)
         dynamics[POSITION, ATTITUDE] = -skew(velocity)
@@ -100,7 +115,8 @@ class MotionModel(Propagator):
         known, slip = estimate.notes.get(AGILITY), skew(rate) @ velocity
         linear, angular = known.densities if known else _FIRST
         density[VELOCITY, VELOCITY] = linear * np.eye(3) + _SLIP * np.outer(slip, slip)
-        density[GYRO_BIAS, GYRO_BIAS] = angular * np.eye(3)
+        density[GYRO_BIAS, GYRO_BIAS] = (2.0 * self._decay * STEADY_RATE**2 or angular) * np.eye(3)
+        dynamics[GYRO_BIAS, GYRO_BIAS] = -self._decay * np.eye(3)
 
         halvings = math.ceil(math.log2(max(seconds / _LONGEST_STEP, 1.0)))
         F, Q = discretise(dynamics, density, seconds / 2**halvings)

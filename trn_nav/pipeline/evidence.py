@@ -24,6 +24,7 @@ _SIGMAS, _JUMP = 5.0, 0.3  # m
 _UNPLACED = 500.0  # m: so wide a sigma says that the place is unknown, and a first fix may be anywhere
 _SLIGHT = (0.05, math.radians(0.5), 0.25)  # an inflation under this in m, rad and m/s raises no alarm
 _FASTEST, _SPINNING = 150.0, 4.0  # m/s; rad/s, kept up for a second
+_SPEEDOMETERS = {model.source for model in MODELS.values() if model.gives_speed}
 _LONG_GAP = 3 * SECOND // 10
 _LEAST_BIASES = (1e-3, 0.05)  # rad/s and m/s^2
 _CLIPPED_NOISES = (0.02, 1.0)  # less than the densities that ingestion gives to a clipped reading
@@ -124,8 +125,14 @@ class Plausibility:
         self._biases = list(
             zip(starts, (imu.gyro_bias_walk, imu.accel_bias_walk), _LEAST_BIASES, strict=True)
         )
-        given = config.initial.velocity or config.world.planet or config.rendezvous.altitude
+        world = config.world
+        given = config.initial.velocity or world.planet or world.origin or config.rendezvous.altitude
         self._any_speed = bool(given) or "position" in config.absolute
+        self._measured: int | None = None  # when a sensor last gave the whole velocity
+
+    def fused(self, update: Update) -> None:
+        if update.source in _SPEEDOMETERS and len(update.innovation) >= 3:
+            self._measured = update.stamp
 
     def judge(self, before: NavState, state: NavState, seconds: float) -> Iterator[Alarm]:
         """`seconds` have passed since the start."""
@@ -138,7 +145,8 @@ class Plausibility:
                 cause += f" If its bias is that large, raise imu.{name[:5]}_bias_sigma."
                 evidence = f"the {name}'s bias came out at an implausible {size:.2g} {unit}"
                 yield Alarm(f"{name} bias", state.stamp, evidence, True, cause, GENERAL)
-        if not self._any_speed and (speed := math.hypot(*state.velocity.tolist())) > _FASTEST:
+        measured = self._measured is not None and state.stamp - self._measured < _WINDOW
+        if not (self._any_speed or measured) and (speed := math.hypot(*state.velocity.tolist())) > _FASTEST:
             yield Alarm("speed", state.stamp, f"the speed came out at an implausible {speed:.0f} m/s", True)
         step = (state.stamp - before.stamp) / SECOND
         jump = state.pose.p - before.pose.p - 0.5 * step * (before.velocity + state.velocity)

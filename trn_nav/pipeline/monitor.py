@@ -88,6 +88,7 @@ class Monitor:
                 self._raise(self._innovations.add(record))
                 if record.fused:
                     self._fused[record.source] = record.stamp
+                    self._plausibility.fused(record)
                     if record.source in FULL_DOF:
                         self._partly_blind = len(record.innovation) < FULL_DOF[record.source]
             case Inflation() if self._is_new(record):

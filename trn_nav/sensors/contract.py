@@ -158,6 +158,7 @@ class Model:
     load: Callable[[Parameters], Any] | None = None  # run once; the result is in estimate.notes[source]
     expected: Condition | None = None  # whether health misses it. Unset: if the MEKF has topics.SOURCE.
     occasional: bool = False  # whether the MEKF's health misses it only until it is first fused
+    gives_speed: bool = False  # whether it measures the velocity, and so vouches for any speed
     stands_for: str = ""  # the source whose place it takes in the health
     from_imu: Build | None = None  # a light stage in the MEKF, which makes the records from IMU samples
     tracking: Tracking | None = None

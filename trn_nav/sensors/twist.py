@@ -266,5 +266,5 @@ SENSOR = Sensor(
             encode=_encode,
         ),
     ),
-    models=(Model(SOURCE, TwistReading, "twist", fuse, ADVICE),),
+    models=(Model(SOURCE, TwistReading, "twist", fuse, ADVICE, gives_speed=True),),
 )

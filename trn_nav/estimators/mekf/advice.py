@@ -50,7 +50,9 @@ class Advice:
         newest, sensor = run.timeline.newest, model.extrinsic
         if run.timeline.base.stamp <= stamp <= newest + FURTHEST_AHEAD:
             return ""
-        is_clock = self._config.motion_model and is_calibrated(model)
+        is_clock = self._config.motion_model and (
+            is_calibrated(model) or model.source == self._config.timekeeper.source
+        )
         apart = max(FURTHEST_AHEAD, 2 * self._config.filter.buffer * SECOND)
         # A sensor that was merely switched on before the IMU has left a backlog at the start.
         backlog = not is_calibrated(model) and stamp < run.first.stamp and newest - run.first.stamp < SECOND

@@ -7,7 +7,7 @@ import numpy as np
 from trn_nav.filter import alignment
 from trn_nav.filter.correction import correct, with_guess
 from trn_nav.filter.heading_search import FOUND
-from trn_nav.filter.motion_model import MotionModel
+from trn_nav.filter.motion_model import STEADY_RATE, MotionModel
 from trn_nav.filter.process import PLANETS, ProcessModel, at_site, flat_world, rotating_planet, site_gravity
 from trn_nav.filter.propagation import Propagator
 from trn_nav.filter.relative import START
@@ -67,7 +67,7 @@ def gravity_of(config: Parameters, samples: list[ImuSample], tally: Tally) -> fl
 
 def propagator(config: Parameters, gravity: float) -> Propagator:
     if config.motion_model:
-        return MotionModel()
+        return MotionModel(steady=config.timekeeper.source == "beams")
     world, given = flat_world(gravity), config.world
     if config.site is not None:
         world = at_site(config.site, given.gravity)
@@ -114,7 +114,8 @@ def first_estimate(config: Parameters, samples: list[ImuSample]) -> Estimate:
         speed = initial.velocity_sigma
     biases = [config.imu.gyro_bias_sigma] * 3 + [config.imu.accel_bias_sigma] * 3
     if config.motion_model:  # The first stands for the rate. The second only widens `hint_prior`.
-        biases = [_UNKNOWN_RATE] * 3 + [_UNKNOWN_ACCELERATION] * 3
+        rate = STEADY_RATE if config.timekeeper.source == "beams" else _UNKNOWN_RATE
+        biases = [rate] * 3 + [_UNKNOWN_ACCELERATION] * 3
     root = np.diag([*[initial.position_sigma] * 3, *attitude, *[speed] * 3, *biases, 0.0, 0.0, 0.0])
     root[POSE, POSE] = lever_jacobian(arm) @ root[POSE, POSE]
     estimate = Estimate(

@@ -83,7 +83,7 @@ SENSOR = Sensor(
             encode=_encode,
         ),
     ),
-    models=(Model(model.SOURCE, Beams, "beams", model.fuse, load=MapOnDemand),),
+    models=(Model(model.SOURCE, Beams, "beams", model.fuse, load=MapOnDemand, gives_speed=True),),
     reads=("map",),
     states=("beam ",),
 )

@@ -20,6 +20,7 @@ from trn_nav.records import Beams, Update
 from trn_nav.sensors.beams.calibration import SCALES, beam_sigmas, errors_of, with_errors
 from trn_nav.sensors.beams.ranges import GRAZING, beam_footprints, with_ranges
 from trn_nav.sensors.beams.review import review
+from trn_nav.sensors.beams.saturation import within_speed
 from trn_nav.sensors.doppler.calibration import relinearised
 from trn_nav.sensors.ground.mapped import on_map
 from trn_nav.sensors.ground.plane import watched
@@ -97,6 +98,7 @@ def fuse(record: Beams, mount: Pose, config: Parameters, estimate: Estimate) -> 
     if not (valid := beams.rate_valid | beams.range_valid).any():
         return estimate, [Update.bare(estimate.stamp, SOURCE, NO_BEAM)]
     estimate = with_errors(estimate, beams.directions[valid], config)
+    estimate, beams, notices = within_speed(beams, mount, config, estimate)
     mapped: list[Any] = []
     if beams.range_valid.any():
         sight = partial(beam_footprints, beams, mount, config)
@@ -106,11 +108,11 @@ def fuse(record: Beams, mount: Pose, config: Parameters, estimate: Estimate) -> 
             left[left] = ~taken
             beams = replace(beams, range_valid=left)
             if not (left | beams.rate_valid).any():
-                return estimate, [Update.bare(estimate.stamp, SOURCE), *mapped]
+                return estimate, [Update.bare(estimate.stamp, SOURCE), *mapped, *notices]
     estimate, records = _fuse_rows(beams, mount, config, estimate)
     if config.beams.ground_sigma > 0.0 and beams.range_valid.any():
         estimate, records = with_ranges(SOURCE, beams, mount, config, estimate, records)
-    return estimate, [*records, *mapped]
+    return estimate, [*records, *mapped, *notices]
 
 
 def _fuse_rows(
@@ -123,7 +125,7 @@ def _fuse_rows(
     heard = usable & ~(rates & is_blank(beams))  # zeros never overrule the filter
     events: list[Any] = []
     for _ in range(2):  # a second time after an inflation
-        kept, spread = _screen(beams, whole, usable, estimate, config.filter.gate)
+        kept, spread = _screen(beams, whole, usable, estimate, config.filter.gate, config.motion_model)
         trusted = kept & (spread.diagonal() > _UNCHECKED * whole.noise.diagonal())
         estimate, admitted = review(estimate, SOURCE, whole, heard, kept, trusted)
         events += admitted
@@ -160,7 +162,7 @@ def is_blank(beams: Beams) -> bool:
 
 
 def _screen(
-    beams: Beams, whole: Measurement, usable: Array, estimate: Estimate, chance: float
+    beams: Beams, whole: Measurement, usable: Array, estimate: Estimate, chance: float, modelled: bool
 ) -> tuple[Array, Array]:
     """The rows that pass the gate, and the covariance of all the residuals."""
     count, P = len(beams.ranges), estimate.covariance
@@ -169,7 +171,7 @@ def _screen(
     turn = P[ATTITUDE, ATTITUDE].trace()
     tilt = turn - P[ATTITUDE, ATTITUDE][2, 2]
     second_order = turn * (P[VELOCITY, VELOCITY].trace() + turn * (estimate.velocity @ estimate.velocity))
-    spread[:count, :count] += second_order * beams.directions @ beams.directions.T
+    spread[:count, :count] += (not modelled) * second_order * beams.directions @ beams.directions.T
     spread[count:, count:] += np.diag(tilt * (spread.diagonal()[count:] + tilt * beams.ranges**2))
     kept = usable.copy()
     if is_blank(beams):  # believed only where the filter already knows that it is at rest

@@ -4,16 +4,15 @@ It screens beams as the filter does. Where the filter has a prediction, it has i
 acceleration: four beams show that one of them is wrong, and only that memory shows which.
 """
 
-from collections import deque
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
 from trn_nav.filter.innovations import agreeing
-from trn_nav.filter.update import gate_limit
 from trn_nav.geometry.rotations import Array
 from trn_nav.records import SECOND, Beams
+from trn_nav.sensors.beams.clearance import ACCELERATION, Clearance
 from trn_nav.sensors.beams.model import checked, is_blank
 
 Verdict = Literal[
@@ -50,7 +49,7 @@ class BeamSolver:
 
     def __init__(self, rate_sigma: float, range_sigma: float = 0.1, chance: float = 1e-5) -> None:
         self._variance, self._chance = rate_sigma**2, chance
-        self._clearance = Clearance(range_sigma, chance)
+        self._range_sigma, self._clearance = range_sigma, Clearance()
         self._last: BeamSolution | None = None
         self._run = 0  # how many records have agreed, each with the one before
 
@@ -59,7 +58,7 @@ class BeamSolver:
         beams = checked(record)
         if beams is None:
             return _unsolved(record, "malformed")
-        self._clearance.add(beams)
+        self._clearance = self._clearance.after(beams, self._range_sigma, self._chance)
         if beams.rate_valid.sum() < _FEWEST:
             return _unsolved(record, "too few beams")
         if is_blank(beams):
@@ -74,7 +73,8 @@ class BeamSolver:
         weights = np.divide(1.0, spreads, out=np.zeros(3), where=seen)
         velocity = -(axes * weights) @ axes.T @ (beams.range_rates[used] @ D)
         covariance = (axes * np.where(seen, self._variance * weights, _UNKNOWN**2)) @ axes.T
-        if self._clearance.contradicts(beams.stamp, velocity, covariance):
+        approach = self._clearance.approach(beams.stamp)
+        if approach and approach.contradicts(velocity, covariance, self._chance):
             return _unsolved(record, "against the ranges")
         self._run += 1
         verdict: Verdict = (
@@ -105,56 +105,3 @@ class BeamSolver:
 def _unsolved(record: Beams, verdict: Verdict) -> BeamSolution:
     unused = np.zeros(len(record.directions), bool)
     return BeamSolution(record.stamp, verdict, np.full(3, np.nan), _UNKNOWN**2 * np.eye(3), unused)
-
-
-ACCELERATION = 10.0  # m/s^2, one sigma
-
-_BASELINE = 0.35  # s, the longest over which the ground's approach is measured
-_ROUGHNESS = 0.1  # the sigma of the ground's slope against the plane through the beams' spots
-
-
-class _Ground(NamedTuple):
-    stamp: int
-    down: Array  # the plane's normal
-    distance: float
-    variance: float
-
-
-class Clearance:
-    """Follows the distance to the plane through the beams' spots, which turning the head does not change.
-
-    The ground must come nearer as fast as the head closes. That catches range rates that are wrong together
-    and so agree, as when they all saturate.
-    """
-
-    def __init__(self, range_sigma: float, chance: float) -> None:
-        self._variance, self._chance = range_sigma**2, chance
-        self._grounds: deque[_Ground] = deque(maxlen=64)
-
-    def add(self, beams: Beams) -> None:
-        """Take a checked record. Ranges that fix no plane, or lie on none, are left out."""
-        D, ranges = beams.directions[beams.range_valid], beams.ranges[beams.range_valid]
-        # On the plane, 1 / range is the beam's direction times down / distance.
-        rows = D * ranges[:, None] ** 2
-        plane, squares, rank, _ = np.linalg.lstsq(rows, ranges, rcond=1e-3)
-        if rank < 3 or squares.sum() > self._variance * gate_limit(len(ranges) - 3, self._chance):
-            return
-        distance = 1.0 / float(np.linalg.norm(plane))
-        variance = self._variance * distance**6 * float(plane @ np.linalg.solve(rows.T @ rows, plane))
-        self._grounds.append(_Ground(beams.stamp, plane * distance, distance, variance))
-
-    def contradicts(self, stamp: int, velocity: Array, covariance: Array) -> bool:
-        """Of the velocity at the record last added. False where the ranges cannot tell."""
-        recent = [ground for ground in self._grounds if 0 < stamp - ground.stamp < _BASELINE * SECOND]
-        if not recent or self._grounds[-1].stamp != stamp:
-            return False
-        then, now = recent[0], self._grounds[-1]
-        seconds, closing = (stamp - then.stamp) / SECOND, velocity @ now.down
-        variance = (
-            (then.variance + now.variance) / seconds**2
-            + now.down @ covariance @ now.down
-            + (0.5 * ACCELERATION * seconds) ** 2
-            + _ROUGHNESS**2 * (velocity @ velocity - closing**2)
-        )
-        miss = (then.distance - now.distance) / seconds - closing
-        return bool(miss**2 > variance * gate_limit(1, self._chance))

@@ -47,6 +47,14 @@ SENSOR = Sensor(
     channels=(Channel(BulkVelocity, "trn_nav/bulk_velocity", "trn_nav/msg/BulkVelocity"),),
     # A radar's clouds serve by their Doppler alone.
     models=(
-        Model(velocity.SOURCE, BulkVelocity, "points", velocity.fuse, velocity.ADVICE, stands_for="points"),
+        Model(
+            velocity.SOURCE,
+            BulkVelocity,
+            "points",
+            velocity.fuse,
+            velocity.ADVICE,
+            gives_speed=True,
+            stands_for="points",
+        ),
     ),
 )
