@@ -95,7 +95,11 @@ def test_ranges_of_200_km_and_a_speed_of_2_km_s_are_fused_and_raise_no_alarm():
     flight = plunge(2e5, 2000.0, 6.0)
     records = tuple(flight.records())
     assert records[-1][1].ranges.min() > 1.9e5
-    result = fly(flight, records, {"beams.ground_height": 0.0, "initial.position_sigma": 5000.0})
+    result = fly(
+        flight,
+        records,
+        {"beams.ground_height": 0.0, "beams.ground_sigma": 0.0, "initial.position_sigma": 5000.0},
+    )
     assert result.tally.counts["beams"]["fused"] == 31 and not result.tally.alarms
     assert result.within_3_sigma.min() > 0.9 and result.sigmas[-1, 2] < 500.0
 
@@ -114,7 +118,9 @@ def test_beams_past_their_speed_never_overrule_the_filter_and_are_taken_back(bey
 
 def test_sound_beams_still_overrule_a_start_that_is_given_far_too_fast():
     flight = plunge(4000.0, 60.0, 14.0)
-    result = fly(flight, flight.records(), {"initial.velocity": [100.0, 0.0, -100.0], "initial.velocity_sigma": 0.01})
+    result = fly(
+        flight, flight.records(), {"initial.velocity": [100.0, 0.0, -100.0], "imu.accel_bias_sigma": 0.3}
+    )
     assert result.of(Inflation) and np.abs(result.errors[-1, 6:]).max() < 3.0
 
 

@@ -111,7 +111,8 @@ def fuse(record: Beams, mount: Pose, config: Parameters, estimate: Estimate) -> 
                 return estimate, [Update.bare(estimate.stamp, SOURCE), *mapped, *notices]
     estimate, records = _fuse_rows(beams, mount, config, estimate)
     if config.beams.ground_sigma > 0.0 and beams.range_valid.any():
-        estimate, records = with_ranges(SOURCE, beams, mount, config, estimate, records)
+        # A head that is past its speed may be past its range too, and then reads an echo of the vehicle.
+        estimate, records = with_ranges(SOURCE, beams, mount, config, estimate, records, sound=not notices)
     return estimate, [*records, *mapped, *notices]
 
 

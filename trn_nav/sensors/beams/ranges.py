@@ -40,9 +40,18 @@ def beam_footprints(beams: Beams, mount: Pose, config: Parameters, estimate: Est
 
 
 def with_ranges(
-    source: str, beams: Beams, mount: Pose, config: Parameters, estimate: Estimate, records: list[Any]
+    source: str,
+    beams: Beams,
+    mount: Pose,
+    config: Parameters,
+    estimate: Estimate,
+    records: list[Any],
+    sound: bool = True,
 ) -> tuple[Estimate, list[Any]]:
-    """Fuse the ranges after the rates, which left these records. Both share the first, an Update."""
+    """Fuse the ranges after the rates, which left these records. Both share the first, an Update.
+
+    Only the ranges of a `sound` head may overrule the filter.
+    """
     feet, settings = beam_footprints(beams, mount, config, estimate), config.beams
     rows = np.unique(feet.beams, return_index=True)[1]
     rows = rows[(feet.beams[rows] >= 0) & (dips(feet, estimate, config)[rows] > GRAZING)]
@@ -51,7 +60,7 @@ def with_ranges(
     terrain = Terrain(settings.slope_sigma, _WALK, settings.ground_height, settings.ground_sigma)
     rates, *events = records
     estimate, (ranges, *more) = over_unknown(
-        source, feet.only(rows), terrain, config, estimate, not rates.fused
+        source, feet.only(rows), terrain, config, estimate, sound and not rates.fused
     )
     return estimate, [_joined(rates, ranges, config.filter.gate), *events, *more]
 

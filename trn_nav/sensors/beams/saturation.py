@@ -51,7 +51,7 @@ class _RateFit(NamedTuple):
 def within_speed(
     beams: Beams, mount: Pose, config: Parameters, estimate: Estimate
 ) -> tuple[Estimate, Beams, list[Notice]]:
-    """A checked record, with the range rates that have saturated marked invalid."""
+    """A checked record, with the range rates that have saturated marked invalid, and a warning if most have."""
     sigma, chance = config.beams.rate_sigma, config.filter.gate
     rates, valid, nowhere = beams.range_rates, beams.rate_valid, np.full(len(beams.ranges), np.nan)
     memory = estimate.notes.get(_NOTE) or _Memory(nowhere)
@@ -72,7 +72,16 @@ def within_speed(
 
     saturated = np.zeros_like(valid)
     inertial = not config.motion_model and (memory.agreed >= _PROVEN or config.initial.velocity is not None)
-    if inertial and not (approach and fit and _side_together(approach, fit, velocity, covariance, chance)):
+    live = bool(
+        rates[valid].all() and (beams.range_valid >= valid).all()
+    )  # A zero is a beam that has dropped out.
+    if live and approach and fit and _side_together(approach, fit, velocity, covariance, chance):
+        behind, memory = (
+            np.zeros_like(valid),
+            memory._replace(edges=(0.0, 0.0)),
+        )  # It is the filter that errs.
+        unmoved = behind
+    elif inertial:
         saturated = behind & (unmoved | (missed & (shortfall > _GROSS * np.abs(predicted))))
     if approach and fit and (not inertial or missed.any()) and _outrun(approach, fit, chance):
         saturated = valid if not inertial else saturated | missed
@@ -95,8 +104,12 @@ def within_speed(
         saturated, agreed = valid, 0
     stuck = np.where(unmoved, stuck, np.where(behind & missed, rates, np.nan))
     estimate = estimate.noted(_NOTE, _Memory(stuck, clearance, edges, agreed))
-    if config.motion_model and (saturated == valid).all() and valid.any():
+    lost = (saturated == valid).all() or (not rates.any() and velocity @ velocity > _FAST**2)
+    if config.motion_model and lost and valid.any():
         estimate = adapted(estimate, estimate, rejected=True)  # The speed may be doing anything meanwhile.
+        clear = approach and abs(approach.speed) > max(_FAST, _STILL * approach.variance**0.5)
+        if not (clear and beams.range_valid.all()):  # Nothing else could refuse an echo of the vehicle.
+            beams = replace(beams, range_valid=np.zeros_like(valid))
     notices = [Notice(beams.stamp, "beams saturated", _WARNING)] if shown else []
     return estimate, replace(beams, rate_valid=valid & ~saturated), notices
 
