@@ -19,7 +19,7 @@ sensors:
   star_tracker: {rate: 0.5, altitude: [2000, .inf], mount: {position: [-0.4, 0.3, 0.9], rpy: [35, 0, 60]}}
   beams:
     rate: 1
-    altitude: [0, 4000]
+    altitude: [0, 2600]
     max_speed: 45  # Past it they read garbage and call it valid. The filter is not told.
     beyond: garbage
     mount: {position: [0.6, -0.2, -0.8], rpy: [0, 20, 0]}

@@ -30,7 +30,7 @@ ScenarioArgument = Annotated[
         "descent, plain, tunnel, tunnel_traffic, velocimeter, lander, handheld, handheld_moving, drive, "
         "town, town_gnss, forest, highway, building, multirotor, rover, returning, rendezvous, "
         "lander_aided, lander_craters, multirotor_keyframes, "
-        "landing, sortie, beacons, beacons_sparse or beacons_aided."
+        "landing, powered_descent, sortie, beacons, beacons_sparse or beacons_aided."
     ),
 ]
 FlawsOption = Annotated[

@@ -48,70 +48,102 @@ class _RateFit(NamedTuple):
     consistent: bool
 
 
+class _ExpectedRates(NamedTuple):
+    velocity: Array  # of the head, in its own axes
+    covariance: Array
+    rates: Array
+    variances: Array
+    missed: Array  # which valid readings lie outside the gate
+    behind: Array  # which read slower than a fast prediction, or the wrong way
+
+
 def within_speed(
     beams: Beams, mount: Pose, config: Parameters, estimate: Estimate
 ) -> tuple[Estimate, Beams, list[Notice]]:
-    """A checked record, with the range rates that have saturated marked invalid, and a warning if most have."""
-    sigma, chance = config.beams.rate_sigma, config.filter.gate
-    rates, valid, nowhere = beams.range_rates, beams.rate_valid, np.full(len(beams.ranges), np.nan)
+    """A checked record, with the range rates that have saturated marked invalid. Warns if most have."""
+    valid, nowhere = beams.rate_valid, np.full(len(beams.ranges), np.nan)
     memory = estimate.notes.get(_NOTE) or _Memory(nowhere)
-    clearance = memory.clearance.after(beams, config.beams.range_sigma, chance)
-    approach, fit = clearance.approach(beams.stamp), _fitted(beams, config)
-
-    velocity, by_state, gyro_noise = sensor_velocity(estimate, mount)
-    covariance = by_state @ estimate.covariance @ by_state.T + gyro_noise
-    predicted = -beams.directions @ velocity
-    variance = (beams.directions @ covariance * beams.directions).sum(axis=1)
-    missed = valid & (
-        (rates - predicted) ** 2 > gate_limit(1, chance) * (variance + _noise(config, velocity))
+    memory = memory._replace(
+        stuck=memory.stuck if len(memory.stuck) == len(valid) else nowhere,
+        clearance=memory.clearance.after(beams, config.beams.range_sigma, config.filter.gate),
     )
-    shortfall = (predicted - rates) * np.sign(predicted)
-    behind = valid & (np.abs(predicted) > _FAST) & (shortfall > 0.0)
-    stuck = memory.stuck if len(memory.stuck) == len(rates) else nowhere
-    unmoved = valid & (np.abs(rates - stuck) < _STILL * sigma)
-
-    saturated = np.zeros_like(valid)
-    inertial = not config.motion_model and (memory.agreed >= _PROVEN or config.initial.velocity is not None)
-    live = bool(
-        rates[valid].all() and (beams.range_valid >= valid).all()
-    )  # A zero is a beam that has dropped out.
-    if live and approach and fit and _side_together(approach, fit, velocity, covariance, chance):
-        behind, memory = (
-            np.zeros_like(valid),
-            memory._replace(edges=(0.0, 0.0)),
-        )  # It is the filter that errs.
-        unmoved = behind
-    elif inertial:
-        saturated = behind & (unmoved | (missed & (shortfall > _GROSS * np.abs(predicted))))
-    if approach and fit and (not inertial or missed.any()) and _outrun(approach, fit, chance):
-        saturated = valid if not inertial else saturated | missed
-    edges, shown = memory.edges, 2 * saturated.sum() > valid.sum()
+    approach, fit = memory.clearance.approach(beams.stamp), _fitted(beams, config)
+    predicted = _predicted(beams, mount, config, estimate)
+    if approach and fit and _side_together(beams, approach, fit, predicted, config.filter.gate):
+        saturated, memory = np.zeros_like(valid), memory._replace(stuck=nowhere, edges=(0.0, 0.0))
+    else:
+        outrun = bool(approach and fit and _outrun(approach, fit, config.filter.gate))
+        saturated, memory = _witnessed(beams, predicted, outrun, memory, config)
+    shown = 2 * saturated.sum() > valid.sum()
     if shown:
-        edges = max(edges[0], -rates[saturated].min()), max(edges[1], rates[saturated].max())
-    edge = np.where(rates < 0.0, *edges)
-    at_edge = (
-        (edge > _FAST) & (np.abs(rates) > (1.0 - _EDGE) * edge) & (np.abs(rates) < edge + _STILL * sigma)
-    )
-    saturated = saturated | (valid & at_edge & ((variance > sigma**2) | (np.abs(predicted) > edge)))
+        read, (closing, receding) = beams.range_rates[saturated], memory.edges
+        memory = memory._replace(edges=(max(closing, -read.min()), max(receding, read.max())))
+    saturated = saturated | _at_an_edge(beams, predicted, memory.edges, config.beams.rate_sigma)
+    agreed = _agreed(memory.agreed, valid, saturated, predicted, config)
 
-    agreed = memory.agreed
-    if config.motion_model and (2 * missed.sum() > valid.sum() or variance.max() > (_WIDE * sigma) ** 2):
-        agreed = 0
-    elif agreed < _PROVEN and valid.any():
-        agreed = 0 if (missed | saturated).any() else agreed + 1
-    # With no IMU, any three readings would pass for a velocity, and then vouch for more of their kind.
-    if config.motion_model and agreed < _PROVEN and (saturated.any() or (fit and not fit.consistent)):
-        saturated, agreed = valid, 0
-    stuck = np.where(unmoved, stuck, np.where(behind & missed, rates, np.nan))
-    estimate = estimate.noted(_NOTE, _Memory(stuck, clearance, edges, agreed))
-    lost = (saturated == valid).all() or (not rates.any() and velocity @ velocity > _FAST**2)
-    if config.motion_model and lost and valid.any():
-        estimate = adapted(estimate, estimate, rejected=True)  # The speed may be doing anything meanwhile.
-        clear = approach and abs(approach.speed) > max(_FAST, _STILL * approach.variance**0.5)
-        if not (clear and beams.range_valid.all()):  # Nothing else could refuse an echo of the vehicle.
-            beams = replace(beams, range_valid=np.zeros_like(valid))
+    if config.motion_model and valid.any():
+        # With no IMU, any three readings would pass for a velocity, and then vouch for more of their kind.
+        if agreed < _PROVEN and (saturated.any() or (fit and not fit.consistent)):
+            saturated, agreed = valid, 0
+        blank = not beams.range_rates.any() and np.linalg.norm(predicted.velocity) > _FAST
+        if blank or (saturated == valid).all():
+            estimate = adapted(estimate, estimate, rejected=True)  # The speed may do anything meanwhile.
+            beams = _without_echoes(beams, approach)
     notices = [Notice(beams.stamp, "beams saturated", _WARNING)] if shown else []
+    estimate = estimate.noted(_NOTE, memory._replace(agreed=agreed))
     return estimate, replace(beams, rate_valid=valid & ~saturated), notices
+
+
+def _predicted(beams: Beams, mount: Pose, config: Parameters, estimate: Estimate) -> _ExpectedRates:
+    velocity, by_state, gyro_noise = sensor_velocity(estimate, mount)
+    D, covariance = beams.directions, by_state @ estimate.covariance @ by_state.T + gyro_noise
+    rates, variances = -D @ velocity, (D @ covariance * D).sum(axis=1)
+    miss, limit = rates - beams.range_rates, gate_limit(1, config.filter.gate)
+    missed = beams.rate_valid & (miss**2 > limit * (variances + _noise(config, velocity)))
+    behind = beams.rate_valid & (np.abs(rates) > _FAST) & (miss * rates > 0.0)
+    return _ExpectedRates(velocity, covariance, rates, variances, missed, behind)
+
+
+def _witnessed(
+    beams: Beams, predicted: _ExpectedRates, outrun: bool, memory: _Memory, config: Parameters
+) -> tuple[Array, _Memory]:
+    """The readings that a witness shows up. Only an IMU with a sound start makes the prediction one."""
+    if config.motion_model or (memory.agreed < _PROVEN and config.initial.velocity is None):
+        return beams.rate_valid & outrun, memory
+    rates, missed, behind = beams.range_rates, predicted.missed, predicted.behind
+    unmoved = np.abs(rates - memory.stuck) < _STILL * config.beams.rate_sigma
+    gross = missed & (np.abs(predicted.rates - rates) > _GROSS * np.abs(predicted.rates))
+    stuck = np.where(unmoved, memory.stuck, np.where(behind & missed, rates, np.nan))
+    return (behind & (unmoved | gross)) | (missed & outrun), memory._replace(stuck=stuck)
+
+
+def _at_an_edge(beams: Beams, predicted: _ExpectedRates, edges: tuple[float, float], sigma: float) -> Array:
+    """The readings at an edge of the band, unless a sharp prediction puts the truth inside it."""
+    speeds, edge = np.abs(beams.range_rates), np.where(beams.range_rates < 0.0, *edges)
+    near = (edge > _FAST) & (speeds > (1.0 - _EDGE) * edge) & (speeds < edge + _STILL * sigma)
+    return beams.rate_valid & near & ((predicted.variances > sigma**2) | (np.abs(predicted.rates) > edge))
+
+
+def _agreed(
+    before: int, valid: Array, saturated: Array, predicted: _ExpectedRates, config: Parameters
+) -> int:
+    """An IMU keeps a velocity that has been proved. A motion model soon loses it."""
+    wide = predicted.variances.max() > (_WIDE * config.beams.rate_sigma) ** 2
+    if config.motion_model and (wide or 2 * predicted.missed.sum() > valid.sum()):
+        return 0
+    if before >= _PROVEN or not valid.any():
+        return before
+    return 0 if (predicted.missed | saturated).any() else before + 1
+
+
+def _without_echoes(beams: Beams, approach: Approach | None) -> Beams:
+    """With no IMU and no rates, only a fast approach tells the ground from an echo of the vehicle."""
+    clear = approach and abs(approach.speed) > max(_FAST, _STILL * approach.variance**0.5)
+    return (
+        beams
+        if clear and beams.range_valid.all()
+        else replace(beams, range_valid=np.zeros_like(beams.range_valid))
+    )
 
 
 def _noise(config: Parameters, velocity: Array) -> float:
@@ -134,11 +166,12 @@ def _fitted(beams: Beams, config: Parameters) -> _RateFit | None:
 
 
 def _side_together(
-    approach: Approach, fit: _RateFit, velocity: Array, covariance: Array, chance: float
+    beams: Beams, approach: Approach, fit: _RateFit, predicted: _ExpectedRates, chance: float
 ) -> bool:
-    """Whether the ranges and the range rates agree, against the predicted velocity."""
-    agree = fit.consistent and not approach.contradicts(fit.velocity, fit.covariance, chance)
-    return agree and approach.contradicts(velocity, covariance, chance)
+    """Whether the ranges and the range rates agree, against the prediction. A zero is a beam that is out."""
+    live = beams.range_rates[beams.rate_valid].all() and beams.range_valid[beams.rate_valid].all()
+    agree = live and fit.consistent and not approach.contradicts(fit.velocity, fit.covariance, chance)
+    return bool(agree) and approach.contradicts(predicted.velocity, predicted.covariance, chance)
 
 
 def _outrun(approach: Approach, fit: _RateFit, chance: float) -> bool:
