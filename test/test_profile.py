@@ -148,7 +148,7 @@ def matched(path, heights):
     points = np.column_stack((X[rows, columns] + 40.0, Y[rows, columns], heights[rows, columns] - 7.0))
     shape = Shape(points, np.tile(30.0 * np.eye(3), (80, 1, 1)), np.zeros((3, 3)), np.zeros(3))
     feet = SimpleNamespace(beams=rows, directions=np.array([0.0, 0.0, -1.0]), variances=np.full(80, 0.01))
-    return match(shape, feet, map_of(config_from_flat({"map.path": str(path)})), 2.0)
+    return match(shape, feet, KnownMap(map_of(config_from_flat({"map.path": str(path)})), 0.5), 2.0)
 
 
 @pytest.mark.parametrize(

@@ -22,8 +22,9 @@ from trn_nav.parameters import Parameters
 from trn_nav.records import SECOND, Consulted, Notice, Update
 from trn_nav.sensors.ground.footprints import Footprints, Sight
 from trn_nav.sensors.known_map.map_fix import SOURCE
+from trn_nav.sensors.profile.grid import SIGMAS
 from trn_nav.sensors.profile.map_errors import KnownMap, in_map, resolution, with_errors, with_warp_here
-from trn_nav.sensors.profile.match import SHARP, WORST_FACTOR
+from trn_nav.sensors.profile.match import SHARP, WORST_FACTOR, NoMatch
 from trn_nav.sensors.profile.search import FEWEST_FOOTPRINTS, Candidate, lock, search
 from trn_nav.sensors.profile.trace import Traces, measure, trace, with_relief
 from trn_nav.sensors.profile.trail import Trail, extended
@@ -110,16 +111,18 @@ def _claim(
             source, feet.only(taken), traces.only(taken), known_map, chance, state, estimate
         )
     # What is left to search for: all while lost, or else what is too uncertain to trace.
-    sought = ~(traces.blur <= SHARP) & ~taken if not state.lost else np.ones(len(taken), bool)
+    sought = state.lost | ((traces.blur > SHARP) & ~taken)
     taken &= state.held
-    if taken.any():
-        sought &= np.isfinite(spacings)
+    mapped = np.isfinite(spacings)
+    sought &= mapped if taken.any() else known_map.reaches(feet.points, SIGMAS * traces.sigma)
     if not sought.any():
         if state.trail.stations and taken.all():
             state = replace(state, trail=Trail(), searched=(0, 0), failures=0, found=None)
+        if not mapped.any():
+            records.append(Update.bare(estimate.stamp, SOURCE, NoMatch.OFF_MAP.reason))
         return estimate.noted(name, state), taken, records
 
-    known = spacings[sought & np.isfinite(spacings)]
+    known = spacings[sought & mapped]
     spacing = np.median(known) if len(known) else known_map.surface.spacing
     post = float(resolution(np.array(spacing), np.median(feet.ranges[sought])))
     imu = world_pose(estimate, Pose.identity())[0]

@@ -12,7 +12,7 @@ import numpy as np
 from trn_nav.filter.state import Constants, Estimate
 from trn_nav.filter.world import world_pose
 from trn_nav.geometry import Array
-from trn_nav.maps.surface import Surface
+from trn_nav.maps.surface import Contact, Surface
 from trn_nav.sensors.ground.footprints import Footprints
 from trn_nav.sensors.known_map.map_fix import COARSE_SHIFT, SHIFT, with_map_errors
 
@@ -35,6 +35,17 @@ class KnownMap(NamedTuple):
         """Of the posts at these points. NaN off the map."""
         contact = self.surface.touch(points)
         return np.where(np.isfinite(contact.distance), contact.spacing, np.nan)
+
+    def touch(self, points: Array) -> Contact:
+        """With the normals upwards. A cloud's may point either way."""
+        contact = self.surface.touch(points)
+        signs = np.where(contact.normal[:, 2] < 0.0, -1.0, 1.0)
+        return contact._replace(distance=signs * contact.distance, normal=signs[:, None] * contact.normal)
+
+    def reaches(self, points: Array, margins: Array) -> Array:
+        """Whether points are within these distances of its outline."""
+        low, high = self.surface.bounds[:, :2]
+        return np.maximum(low - points[:, :2], points[:, :2] - high).max(axis=1) <= margins
 
     def warp(self, spacings: Array) -> Array:
         """The warp's sigma on each axis."""

@@ -13,10 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from trn_nav.geometry import Array
-from trn_nav.maps.surface import Surface
 from trn_nav.sensors.ground.footprints import Footprints
 from trn_nav.sensors.profile.grid import ON_THE_MAP, Grid, Shape, best_places, plan
-from trn_nav.sensors.profile.map_errors import significant
+from trn_nav.sensors.profile.map_errors import KnownMap, significant
 
 WORST_FACTOR = 25.0  # times its stated variance, that a map's errors may be
 SHARP = 2.0  # posts: the largest level sigma of a footprint from which it is traced
@@ -76,11 +75,11 @@ class _Fit(NamedTuple):
         return max(float(np.nanmean(self.misses**2)), 1e-30)
 
 
-def match(shape: Shape, feet: Footprints, surface: Surface, post: float) -> Match | NoMatch:
+def match(shape: Shape, feet: Footprints, known_map: KnownMap, post: float) -> Match | NoMatch:
     """`post` is the size of the smallest relief that counts."""
     if (grid := plan(shape, post)) is None:
         return NoMatch.TOO_WIDE
-    if not (fits := _fits(shape, feet, surface, grid)):
+    if not (fits := _fits(shape, feet, known_map, grid)):
         return NoMatch.OFF_MAP
     best, level = fits[0], shape.moves[:, :2].mean(axis=0)
     if best.factor > WORST_FACTOR:
@@ -95,16 +94,16 @@ def match(shape: Shape, feet: Footprints, surface: Surface, post: float) -> Matc
         return any(_evidence(best, other, feet.beams) < _EVIDENCE for other in others)
 
     # An area may have few places, or one that is smoother than the rest and so suits any smooth profile.
-    if is_rivalled(rivals) or is_rivalled(_fits(_inverted(shape), feet, surface, grid)):
+    if is_rivalled(rivals) or is_rivalled(_fits(_inverted(shape), feet, known_map, grid)):
         return NoMatch.AMBIGUOUS if best.factor < _CLOSE else NoMatch.MISFIT
     return Match(best.errors, best.points, best.inliers, best.factor, tolerance)
 
 
-def _fits(shape: Shape, feet: Footprints, surface: Surface, grid: Grid) -> list[_Fit]:
+def _fits(shape: Shape, feet: Footprints, known_map: KnownMap, grid: Grid) -> list[_Fit]:
     """At the grid's best places that are on the map, the best first."""
-    stated = np.nan_to_num(surface.touch(shape.points).noise)
-    seeds = best_places(shape, grid, surface, feet.variances + np.median(stated) ** 2)
-    fits = _refined(shape, feet, surface, seeds) if len(seeds) else []
+    stated = np.nan_to_num(known_map.touch(shape.points).noise)
+    seeds = best_places(shape, grid, known_map.surface, feet.variances + np.median(stated) ** 2)
+    fits = _refined(shape, feet, known_map, seeds) if len(seeds) else []
     return sorted((fit for fit in fits if fit.size >= ON_THE_MAP * len(stated)), key=lambda fit: fit.misfit)
 
 
@@ -116,12 +115,12 @@ def _inverted(shape: Shape) -> Shape:
     return shape._replace(points=np.column_stack((shape.points[:, :2], 2.0 * mean - heights)))
 
 
-def _refined(shape: Shape, feet: Footprints, surface: Surface, errors: Array) -> list[_Fit]:
+def _refined(shape: Shape, feet: Footprints, known_map: KnownMap, errors: Array) -> list[_Fit]:
     """Gauss-Newton from each seed, with Huber's weights, and a factor on the noise that each fit sets."""
     size, factor = (len(errors), len(shape.points)), np.ones(len(errors))
     for iteration in range(_ITERATIONS + 1):
         points = shape.moved(errors)
-        contact = surface.touch(points.reshape(-1, 3))
+        contact = known_map.touch(points.reshape(-1, 3))
         known = (np.isfinite(contact.distance) & np.isfinite(contact.normal).all(axis=1)).reshape(size)
         misses = np.where(known, contact.distance.reshape(size), 0.0)
         normals = significant(contact.normal, contact.slope).reshape(*size, 3)

@@ -12,7 +12,7 @@ from trn_nav.filter.world import world_pose
 from trn_nav.geometry import Array
 from trn_nav.records import Update
 from trn_nav.sensors.known_map.map_fix import SOURCE
-from trn_nav.sensors.profile.grid import Shape
+from trn_nav.sensors.profile.grid import ON_THE_MAP, Shape
 from trn_nav.sensors.profile.map_errors import WARP_LENGTH, KnownMap, in_map, significant
 from trn_nav.sensors.profile.match import Match, NoMatch, match
 from trn_nav.sensors.profile.trail import Flown, Trail, flown, telling
@@ -57,6 +57,9 @@ def search(trail: Trail, known_map: KnownMap, estimate: Estimate, post: float) -
     profile = _profile(trail, known_map, estimate)
     if len(rows := np.flatnonzero(telling(profile.feet, post))) < FEWEST_FOOTPRINTS:
         return None
+    mapped = np.isfinite(known_map.spacings(profile.feet.points[rows]))
+    if mapped.sum() >= FEWEST_FOOTPRINTS:  # The way onto a map must not outweigh the way over it.
+        rows, mapped = rows[mapped], mapped[mapped]
     profile, root = profile.only(rows), _root(estimate.covariance)
     moves = np.concatenate((profile.feet.jacobian @ root, profile.drift), axis=2)
     _, sizes, axes = np.linalg.svd(moves.reshape(3 * len(rows), -1), full_matrices=False)
@@ -64,9 +67,9 @@ def search(trail: Trail, known_map: KnownMap, estimate: Estimate, post: float) -
     by_errors = root @ axes[: estimate.size]
     pose, by_state = world_pose(estimate, estimate.body)
     shape = Shape(profile.feet.points, moves @ axes, by_state[3:] @ by_errors, pose.p)
-    result = match(shape, profile.feet, known_map.surface, post)
+    result = match(shape, profile.feet, known_map, post)
     if isinstance(result, NoMatch):
-        return result
+        return result if mapped.mean() >= ON_THE_MAP else NoMatch.OFF_MAP
     return Candidate(result, rows, profile.stamps, profile.feet.beams, by_errors @ result.errors)
 
 
@@ -93,7 +96,7 @@ def _measure(
 ) -> Measurement:
     """From the map's tangent planes at the places that were `matched`."""
     feet, _, drift = _profile(trail, known_map, estimate).only(rows)
-    contact = known_map.surface.touch(matched)
+    contact = known_map.touch(matched)
     normals = significant(contact.normal, contact.slope)
     distance = contact.distance + np.sum(normals * (feet.points - matched), axis=1)
     white = contact.noise**2 + feet.variances * np.sum(normals * feet.directions, axis=1) ** 2

@@ -31,7 +31,8 @@ class Traces(NamedTuple):
     noise: Array  # (n,) the map's own
     bend: Array  # (n,) the sigma of what the linearisation leaves out
     spacing: Array  # (n,)
-    blur: Array  # (n,) the footprint's largest level sigma, over the size of the relief that it resolves
+    sigma: Array  # (n,) the footprint's, along its most uncertain level axis
+    blur: Array  # (n,) that, over the size of the relief that it resolves
 
     def only(self, rows: Array) -> "Traces":
         return Traces(*(column[rows] for column in self))
@@ -44,24 +45,24 @@ def trace(
     count, level = len(feet.points), feet.jacobian[:, :2]
     values, axes = np.linalg.eigh(level @ estimate.covariance @ level.swapaxes(1, 2))
     sigmas = np.sqrt(np.maximum(values, 0.0))
-    blur = sigmas[:, 1] / resolution(spacings, feet.ranges)
-    if not (sharp := (blur <= widest) & (feet.beams >= 0)).any():
+    blur = sigmas[:, 1] / resolution(np.fmax(spacings, known_map.surface.spacing), feet.ranges)
+    if not (sharp := (blur <= widest) & (feet.beams >= 0) & np.isfinite(spacings)).any():
         nothing = np.full(count, np.nan)
-        return Traces(nothing, np.zeros((count, 3)), nothing, nothing, spacings, blur)
+        return Traces(nothing, np.zeros((count, 3)), nothing, nothing, spacings, sigmas[:, 1], blur)
     offsets = np.zeros((count, len(_STENCIL), 3))
     offsets[sharp, :, :2] = _STENCIL @ (axes * sigmas[:, None]).swapaxes(1, 2)[sharp]
-    contact = known_map.surface.touch((feet.points[:, None] + offsets).reshape(-1, 3))
+    contact = known_map.touch((feet.points[:, None] + offsets).reshape(-1, 3))
     distances, noise, slope = (
         column.reshape(count, -1) for column in (contact.distance, contact.noise, contact.slope)
     )
     normals = contact.normal.reshape(count, -1, 3)
-    normals = normals * np.where(normals[..., 2:] < 0.0, -1.0, 1.0)  # A cloud's may point either way.
-    distances = distances * np.where(contact.normal[:, 2] < 0.0, -1.0, 1.0).reshape(count, -1)
     normal, distance = significant(_WEIGHTS @ normals, slope @ _WEIGHTS), distances @ _WEIGHTS
     left = distances - distance[:, None] - np.einsum("nkj,nj->nk", offsets, normal)
     facing = np.abs(np.sum(normal * feet.directions, axis=1)) > _GRAZING
     distance = np.where(sharp & facing, distance, np.nan)
-    return Traces(distance, normal, noise.max(axis=1), np.sqrt(left**2 @ _WEIGHTS), spacings, blur)
+    return Traces(
+        distance, normal, noise.max(axis=1), np.sqrt(left**2 @ _WEIGHTS), spacings, sigmas[:, 1], blur
+    )
 
 
 def relief_name(source: str, beam: int) -> str:
