@@ -98,6 +98,13 @@ def test_the_earth_s_ellipsoid(tmp_path, crs):
     assert_lies_at(surface, (centred[1:] - centred[0]) @ local_axes(60.0, 17.5).T)
 
 
+@pytest.mark.parametrize(("code", "latitude"), [(49900, 45.0), (49901, 44.66176), (49902, 45.0)])
+def test_planetographic_latitudes_become_planetocentric(tmp_path, code, latitude):
+    path = write(tmp_path / "a.tif", crs=f"IAU_2015:{code}", placing=Affine(0.01, 0, -0.15, 0, -0.01, 45.1))
+    bounds = load(path, world_planet="mars", world_origin=[latitude, 0.0, 0.0]).bounds
+    assert abs(bounds[:, 1].mean()) < 10.0
+
+
 def test_a_georeferenced_cloud_is_reprojected(tmp_path):
     x, y = np.random.default_rng(0).uniform(0.0, 300.0, (2, 2000)) + np.array([[640_000.0], [6_650_000.0]])
     cloud = laspy.create(point_format=6)

@@ -65,6 +65,8 @@ class Projection:
         self._crs, self._squash = crs, 1.0
         if planet_of(shape) == "earth":
             self._angles = CRS.from_epsg(4326)
+        elif crs.is_geographic and "ocentric" in crs.to_wkt().lower():  # a GeoTIFF keeps only the name
+            self._angles = crs
         else:
             self._angles = CRS.from_dict(
                 proj="longlat", a=shape.radius, b=shape.radius * (1 - shape.flattening)
