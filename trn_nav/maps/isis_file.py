@@ -9,7 +9,7 @@ from rasterio.transform import Affine
 from trn_nav.maps.cartography import Cartography
 from trn_nav.maps.gdal_file import open_with_gdal
 from trn_nav.maps.image import Band, RawArray, StoredImage, beside
-from trn_nav.maps.odl import Block, read_label
+from trn_nav.maps.odl import LabelGroup, read_label
 from trn_nav.maps.text_files import Unreadable
 
 # Each type, with the values that mark a hole or saturation. Those of reals are past any height.
@@ -41,7 +41,7 @@ def open_isis(path: Path) -> StoredImage:
         size = tile[0] * tile[1] * dtype.itemsize
         strides = (down * across * size, across * size, size, tile[1] * dtype.itemsize, dtype.itemsize)
         read = RawArray(file, core.count("STARTBYTE", 1) - 1, dtype, tile, strides, voids).read
-    about = (label.path_to("BANDBIN") or [Block()])[-1].values
+    about = (label.path_to("BANDBIN") or [LabelGroup()])[-1].values
     names = about.get("NAME") or about.get("FILTERNAME", [])
     band = Band("", "", pixels.number("MULTIPLIER", 1.0), pixels.number("BASE", 0.0))
     bands = [band._replace(name="".join(names[n : n + 1])) for n in range(min(sizes.count("BANDS", 1), 1000))]
@@ -52,7 +52,7 @@ def open_isis(path: Path) -> StoredImage:
     return StoredImage(shape, placing, _cartography(mapping).crs(), bands, code == "u1", read)
 
 
-def _cartography(mapping: Block) -> Cartography:
+def _cartography(mapping: LabelGroup) -> Cartography:
     if mapping.number("ROTATION", 0.0):
         raise Unreadable("its projection is rotated")
     drawn = Cartography(

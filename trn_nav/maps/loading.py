@@ -39,6 +39,8 @@ def map_of(config: Parameters) -> Surface:
             "map.origin has no effect: the map is not in degrees, and the world frame is its own. "
             "Give initial.position in that frame, and leave map.origin out."
         )
+    if config.map.band is not None and not surface.warped:
+        surface.warnings["map band"] = "map.band has no effect on a mesh or a cloud. Leave it out."
     return surface
 
 

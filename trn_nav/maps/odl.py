@@ -15,22 +15,22 @@ _TOKEN = re.compile(
 )
 
 
-class Block:
+class LabelGroup:
     """An object or a group. Keys are in upper case, and a value is its words and `<units>` in order."""
 
     def __init__(self, name: str = "") -> None:
         self.name = name
         self.values: dict[str, list[str]] = {}
-        self.blocks: list[Block] = []
+        self.blocks: list[LabelGroup] = []
 
-    def path_to(self, name: str) -> list["Block"]:
+    def path_to(self, name: str) -> list["LabelGroup"]:
         """From this block down to the first of that name; empty if there is none."""
         for block in self.blocks:
             if found := [block] if block.name == name else block.path_to(name):
                 return [self, *found]
         return []
 
-    def block(self, name: str) -> "Block":
+    def block(self, name: str) -> "LabelGroup":
         if not (found := self.path_to(name)):
             raise Unreadable(f"its label has no {name}")
         return found[-1]
@@ -66,20 +66,20 @@ class Block:
         return value * metres
 
 
-def read_label(path: Path) -> Block:
+def read_label(path: Path) -> LabelGroup:
     with path.open("rb") as file:
         text = file.read(LONGEST_LABEL).partition(b"\0")[0].decode("latin-1")
     # ISIS breaks a long value with a hyphen.
     tokens = (
         found[1] for found in _TOKEN.finditer(re.sub(r"(?<=\w)-\r?\n +(?=\S+\s*\n)", "", text)) if found[1]
     )
-    within, key = [Block()], ""
+    within, key = [LabelGroup()], ""
     value: list[str] = []
     for token in tokens:
         if token == "=":
             value = within[-1].values[key] = _value(tokens)
             if key in ("OBJECT", "GROUP") and value and len(within) < _DEEPEST:
-                within[-1].blocks.append(Block(value[0].upper()))
+                within[-1].blocks.append(LabelGroup(value[0].upper()))
                 within.append(within[-1].blocks[-1])
         elif token.startswith("<"):
             value.append(token)

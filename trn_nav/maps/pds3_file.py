@@ -10,7 +10,7 @@ from rasterio.transform import Affine
 
 from trn_nav.maps.cartography import Cartography
 from trn_nav.maps.image import Band, RawArray, StoredImage, beside
-from trn_nav.maps.odl import Block, read_label
+from trn_nav.maps.odl import LabelGroup, read_label
 from trn_nav.maps.text_files import Unreadable
 
 _KM = 1000.0
@@ -44,7 +44,7 @@ def open_pds3(path: Path) -> StoredImage:
     return StoredImage(shape, _placing(projection, drawn, shape[0]), drawn.crs(), bands, size == 1, raw.read)
 
 
-def _pointer(path: Path, owner: Block, label: Block) -> tuple[Path, int]:
+def _pointer(path: Path, owner: LabelGroup, label: LabelGroup) -> tuple[Path, int]:
     """The image's file and first byte. `^IMAGE` is a name, a record or a byte, or a name and one of those."""
     words = owner.values.get("^IMAGE") or label.values.get("^IMAGE")
     if not words:
@@ -59,7 +59,7 @@ def _pointer(path: Path, owner: Block, label: Block) -> tuple[Path, int]:
     return path, (int(words[0]) - 1) * record
 
 
-def _dtype(image: Block) -> np.dtype[np.generic]:
+def _dtype(image: LabelGroup) -> np.dtype[np.generic]:
     name, bits = image.text("SAMPLE_TYPE").upper(), image.count("SAMPLE_BITS")
     kind = "f" if re.search("REAL|FLOAT", name) else "u" if "UNSIGNED" in name or bits == 8 else "i"
     known = "INTEGER" in name or (kind == "f" and not re.search("VAX|IBM", name))
@@ -68,14 +68,14 @@ def _dtype(image: Block) -> np.dtype[np.generic]:
     return np.dtype(f"{'<' if name.startswith(('LSB', 'PC', 'VAX')) else '>'}{kind}{bits // 8}")
 
 
-def _void(image: Block, key: str, dtype: np.dtype[np.generic]) -> float:
+def _void(image: LabelGroup, key: str, dtype: np.dtype[np.generic]) -> float:
     """One that is written in a base, as 16#FF7FFFFB#, is a pattern of bits."""
     if "#" not in image.text(key):
         return image.number(key)
     return float(np.array(int(image.number(key)), f"u{dtype.itemsize}").view(dtype.newbyteorder("=")))
 
 
-def _cartography(projection: Block) -> Cartography:
+def _cartography(projection: LabelGroup) -> Cartography:
     if projection.number("MAP_PROJECTION_ROTATION", 0.0):
         raise Unreadable("its projection is rotated")
     equatorial = projection.metres("A_AXIS_RADIUS", _KM)
@@ -95,7 +95,7 @@ def _cartography(projection: Block) -> Cartography:
     return drawn
 
 
-def _placing(projection: Block, drawn: Cartography, rows: int) -> Affine:
+def _placing(projection: LabelGroup, drawn: Cartography, rows: int) -> Affine:
     """The offsets are from the first pixel's centre to the projection's origin.
 
     Some archives count that pixel as 1, or round the scale. A cylindrical map's own latitudes show which.

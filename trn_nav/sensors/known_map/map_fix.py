@@ -55,11 +55,12 @@ class MapNote:
 
 
 def first_note(config: Parameters) -> MapNote | None:
-    if config.estimator != "mekf" or len(config.map.paths) < 2:
+    given = config.map
+    if config.estimator != "mekf" or len(given.paths) < 2:
         return None
     from trn_nav.maps.loading import map_of
 
-    return MapNote(0.0, finest=map_of(config).sigma if config.map.sigma is None else config.map.sigma)
+    return MapNote(0.0, finest=map_of(config).sigma if given.sigma is None else given.sigma)
 
 
 def _by_rings(fix: MapFix, centre: Array) -> Array:
