@@ -13,12 +13,12 @@ from trn_nav.filter import strapdown
 from trn_nav.filter.process import at_site, site_gravity
 from trn_nav.geometry import Pose
 from trn_nav.geometry.geodesy import Site
-from trn_nav.records import SECOND, Inflation
+from trn_nav.records import SECOND, Inflation, Scan
 from trn_nav.simulation.flaws import ORDINARY
 from trn_nav.simulation.flight import Flight
 from trn_nav.simulation.imu import TACTICAL, Imu
-from trn_nav.simulation.lidar import BeamLidar, cone
-from trn_nav.simulation.motion import Motion, Trajectory
+from trn_nav.simulation.lidar import BeamLidar, Lidar, cone, raster
+from trn_nav.simulation.motion import Motion, Trajectory, mount
 from trn_nav.simulation.planet import Planet
 from trn_nav.simulation.world import Scenery, World, sheet
 
@@ -92,15 +92,19 @@ def plunge(height, speed, seconds, braking=0.0, **limits):
 
 
 def test_ranges_of_200_km_and_a_speed_of_2_km_s_are_fused_and_raise_no_alarm():
-    flight = plunge(2e5, 2000.0, 6.0)
+    flight = plunge(2e5, 2000.0, 3.0)
+    down = mount((0.0, 0.0, 0.0), (0.0, 90.0, 0.0))
+    flight = replace(flight, lidar=Lidar(down, raster(24, 24, 30.0), 1e6, 1.0, 0.1, rate=4.0))
     records = tuple(flight.records())
-    assert records[-1][1].ranges.min() > 1.9e5
+    scan = next(record for _, record in records if isinstance(record, Scan))
+    assert np.linalg.norm(scan.points, axis=1).min() > 1.9e5
     result = fly(
         flight,
         records,
         {"beams.ground_height": 0.0, "beams.ground_sigma": 0.0, "initial.position_sigma": 5000.0},
     )
-    assert result.tally.counts["beams"]["fused"] == 31 and not result.tally.alarms
+    fused = [result.tally.counts[source]["fused"] for source in ("beams", "doppler", "points")]
+    assert fused == [16, 12, 12] and not result.tally.alarms
     assert result.within_3_sigma.min() > 0.9 and result.sigmas[-1, 2] < 500.0
 
 

@@ -29,6 +29,7 @@ LONG_COAST = 2.0  # s
 FULL_DOF = {"points": 6}  # of the sources that a scene can partly blind
 VAGUE = 0.05  # of the path's length: a larger sigma of position is remarked on, if it is over a metre
 UNKNOWN_SPEED = 3.0  # m/s: with a larger sigma at the end, the run has not tracked
+_SPEED_SHARE = 0.005  # of the mean speed: at orbital speed, a mount's tolerance alone leaves half of this
 _NOT_DESKEWED = "registration.deskew=never"  # as registration's warning has it
 _DESKEW_CAUSE = f"If the driver has deskewed them already, set {_NOT_DESKEWED}; if not, mend its point times."
 _SENSOR = {model.source: model.stands_for or model.source for model in MODELS.values()}
@@ -283,10 +284,12 @@ def _cause(summary: dict[str, Any]) -> str:
 
 
 def _speed_remark(summary: dict[str, Any]) -> str:
-    sigmas = summary["trajectory"].get("final_velocity_sigma")  # Older summaries lack it.
-    if not sigmas or max(sigmas) <= UNKNOWN_SPEED:
+    path = summary["trajectory"]
+    sigmas = path.get("final_velocity_sigma")  # Older summaries lack it.
+    most = max(UNKNOWN_SPEED, _SPEED_SHARE * path["length"] / max(path["duration"], 1.0))
+    if not sigmas or max(sigmas) <= most:
         return ""
-    axes = " and ".join(axis for axis, sigma in zip("xyz", sigmas, strict=True) if sigma > UNKNOWN_SPEED)
+    axes = " and ".join(axis for axis, sigma in zip("xyz", sigmas, strict=True) if sigma > most)
     cure = "Add" if summary["parameters"].get("initial.velocity") else "Give initial.velocity, or add"
     return f"The speed is unknown along {axes}: its sigma ends at {figure(max(sigmas))} m/s. {cure} Doppler."
 

@@ -20,6 +20,7 @@ _MOST_MOTIONS = 5
 _FEWEST, _LEAST_SHARE = 8, 0.025  # of the sample, for any motion but the first
 _MOST_NOISE_RATIO = 3.0  # of a later motion's noise to the first's, which is the sensor's own
 _QUIET = 0.05  # m/s. Noise up to this is any sensor's, even where a driver gives the body's returns none.
+_POINTING = 0.002  # rad, by which a ray may be off. At orbital speed that outweighs the noise.
 _LEAST_WINDOW = 1.0  # m/s, about the predicted range rates
 _FAR_SHARE, _FEWEST_FAR, _FAR_GATE = 0.1, 24, 16.0  # the last in chi-square, of three components
 NOT_RIGID = "fits no rigid motion"
@@ -73,7 +74,7 @@ class Motions:
 
 def too_noisy(variance: float, speed: float) -> bool:
     """Whether residuals are too large for a rigid motion at this speed."""
-    return variance > min(0.25 + 0.05 * speed, 1.0) ** 2
+    return variance > max(min(0.25 + 0.05 * speed, 1.0), _POINTING * speed) ** 2
 
 
 def find_motions(sample: Sample, guess: Array, predicted: Predicted | None) -> Motions:
