@@ -86,6 +86,9 @@ def measure(beams: Beams, mount: Pose, config: Parameters, estimate: Estimate) -
     stateless = (by_own**2 @ beam_sigmas(config) ** 2 * ~errors.select.any(axis=(1, 2))).ravel()
     noise = np.diag(np.array([settings.rate_sigma**2, settings.range_sigma**2])[kind] + stateless)
     noise[:count, :count] += D @ gyro_noise @ D.T
+    # The square of a pointing error is no part of the Jacobian. From orbit it outweighs a range's noise.
+    pointing = settings.alignment_sigma**2 + config.calibration.rotation_tolerance**2
+    noise[count:, count:] += np.diag((pointing * ranges / np.maximum(dips, GRAZING) ** 2) ** 2)
     grounded = beams.range_valid & (dips > GRAZING) & (settings.ground_sigma == 0.0)
     return Measurement(residual, jacobian, noise), np.concatenate((beams.rate_valid, grounded))
 
