@@ -88,7 +88,8 @@ def measure(beams: Beams, mount: Pose, config: Parameters, estimate: Estimate) -
     noise[:count, :count] += D @ gyro_noise @ D.T
     # The square of a pointing error is no part of the Jacobian. From orbit it outweighs a range's noise.
     pointing = settings.alignment_sigma**2 + config.calibration.rotation_tolerance**2
-    noise[count:, count:] += np.diag((pointing * ranges / np.maximum(dips, GRAZING) ** 2) ** 2)
+    bend = pointing * ranges / np.maximum(dips, GRAZING) ** 2
+    noise[count:, count:] += np.diag((bend**2 - settings.range_sigma**2).clip(0.0))
     grounded = beams.range_valid & (dips > GRAZING) & (settings.ground_sigma == 0.0)
     return Measurement(residual, jacobian, noise), np.concatenate((beams.rate_valid, grounded))
 
