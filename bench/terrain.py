@@ -94,6 +94,15 @@ def unlike(seed: int, path: Path, planet: str, flaws: MapFlaws, **settings: Any)
     return fly(flawed(crossing(seed, path, planet, flaws)), **settings)
 
 
+def mirrored(seed: int, path: Path, planet: str, **settings: Any) -> Outcome:
+    """The map has the right kind of relief, and is of no place."""
+    with TemporaryDirectory() as folder, rasterio.open(path) as file:
+        with rasterio.open(wrong := Path(folder) / "map.tif", "w", **file.profile | {"count": 1}) as copy:
+            copy.write(file.read(1)[::-1], 1)
+        flight = replace(flawed(crossing(seed, path, planet)), duration=SHORT)
+        return fly(flight, **settings, **{"map.path": str(wrong)})
+
+
 def flawed(flight: Flight) -> Flight:
     assert flight.lidar is not None
     flight = replace(
@@ -182,6 +191,8 @@ def main() -> None:
             cases.append((f"Ground unlike {name}", partial(run, flaws=MapFlaws()), few))
             stated = partial(run, flaws=worse, **{"map.sigma": worse.shift * post})
             cases.append((f"Ground far unlike {name}, with map.sigma set", stated, few))
+            wrong = partial(mirrored, path=maps / name, planet=planet, **{"map.sigma": worse.shift * post})
+            cases.append((f"A mirrored {name}, with map.sigma set", wrong, 2 * few))
     warm_up()
     for title, run_one, seeds in cases:
         if options.only in title:
