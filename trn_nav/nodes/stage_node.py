@@ -25,7 +25,8 @@ from trn_nav.pipeline.warmup import warm_up
 from trn_nav.records import SECOND, ImuSample, NavState, RegisteredScan, Restart, StaticTransform
 from trn_nav.sensors.contract import Stage, StageSpec
 from trn_nav.sensors.messages import static_transforms
-from trn_nav.sensors.registry import INPUTS
+from trn_nav.sensors.registry import INPUTS, MODELS
+from trn_nav.tally import Tally
 
 Take = Callable[[Any], Any]
 _RETRY_PERIOD = 0.25  # seconds
@@ -144,7 +145,9 @@ class StageNode(MonitoredNode):
             if sensor.counter:
                 CloudIntake(self, sensor, self._take_bulky, sensor.counter(self.config) == self.spec.name)
             else:
-                SensorIntake(self, sensor, self._take_input, self.tally)
+                # What a clock reads only for its stamps, the estimator counts.
+                stamps_only = self.spec.role == "frontend" and self.spec.clock and sensor.record in MODELS
+                SensorIntake(self, sensor, self._take_input, Tally() if stamps_only else self.tally)
 
     def _take_input(self, record: Any) -> None:
         self.process(record)
