@@ -168,6 +168,13 @@ class Estimate:
         block, unrelated = Constants(np.zeros(len(sigmas)), considered), np.zeros((len(sigmas), self.size))
         return self.with_block(name, block, unrelated, np.diag(np.square(sigmas)))
 
+    def faded(self, name: str, kept: Array | float, variances: Array | float) -> Estimate:
+        """A Gauss-Markov step: each of a block's constants keeps a share of itself, and gains a variance."""
+        values = self.constants(name)
+        kept, variances = np.broadcast_arrays(kept, variances, values)[:2]
+        jacobian = kept[:, None] * self.select(self.span(name))
+        return self.with_block(name, Constants(kept * values), jacobian, np.diag(variances))
+
     def noted(self, name: str, note: Any) -> Estimate:
         return replace(self, notes={**self.notes, name: note})
 

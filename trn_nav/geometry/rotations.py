@@ -117,3 +117,11 @@ def best_rotation(moments: Array) -> Array:
     U, _, Vt = np.linalg.svd(moments)
     U[..., 2] *= np.sign(np.linalg.det(U @ Vt))[..., None]
     return U @ Vt
+
+
+_GENERATORS = np.cross(np.eye(3), np.eye(3)[:, None]).reshape(3, 9)
+
+
+def skews(vectors: Array) -> Array:
+    """`skew` of each of (..., 3) vectors."""
+    return (vectors @ _GENERATORS).reshape(*vectors.shape, 3)

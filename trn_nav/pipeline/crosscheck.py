@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from trn_nav.geometry import Array, Pose
+from trn_nav.geometry.rotations import skews
 from trn_nav.pipeline.slices import Sliced
 
 # The columns of the model. A gain is the 3 x 3 error of a sensor's readings, in the IMU's own axes.
@@ -105,7 +106,7 @@ def cross_check(
 
 def turn_gains() -> Array:
     """(SIZE, 3) what a small turn of the mount does to the gains."""
-    return np.vstack((*[_skews(_EYE).reshape(3, 9).T] * 2, np.zeros((SIZE - ACCEL_GAIN.stop, 3))))
+    return np.vstack((*[skews(_EYE).reshape(3, 9).T] * 2, np.zeros((SIZE - ACCEL_GAIN.stop, 3))))
 
 
 def _ordinary(tolerances: Tolerances) -> Array:
@@ -196,7 +197,7 @@ class _Motion:
             return late[:-1] + early[1:]
 
         biases = self._R * self._parts[..., None, None]
-        swung = self._bends(onward(track.R @ _skews(track.lidar.p))) + changes(self._R @ _skews(self._gains))
+        swung = self._bends(onward(track.R @ skews(track.lidar.p))) + changes(self._R @ skews(self._gains))
         parts = (
             self._rows(onward(biases.sum(1)), None),
             self._rows(None, changes(biases)),
@@ -207,7 +208,7 @@ class _Motion:
 
     def noises(self, tolerances: Tolerances) -> tuple[Array, Array]:
         count, track = len(self.seconds), self._track
-        scans, arms = track.covariances, _skews(track.R @ track.lidar.p)
+        scans, arms = track.covariances, skews(track.R @ track.lidar.p)
         to_imu = np.concatenate((np.broadcast_to(_EYE, arms.shape), arms), axis=2)
         first = np.diff(np.eye(count + 1), axis=0)
         second = np.diff(first / self.seconds[:, None], axis=0)
@@ -270,13 +271,9 @@ def _spread(weights: Array, covariances: Array, variances: Array) -> Array:
     return shared + np.diag(np.repeat(variances, 3))
 
 
-def _skews(vectors: Array) -> Array:
-    return np.cross(_EYE, vectors[..., None, :])
-
-
 def rotations(vectors: Array) -> Array:
     """`geometry.rotations.exp` of each."""
-    K, angles = _skews(vectors), np.linalg.norm(vectors, axis=-1)[..., None, None]
+    K, angles = skews(vectors), np.linalg.norm(vectors, axis=-1)[..., None, None]
     return _EYE + np.sinc(angles / np.pi) * K + 0.5 * np.sinc(angles / (2 * np.pi)) ** 2 * K @ K
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from trn_nav.filter.innovations import NoiseWindow
 from trn_nav.filter.recovery import Dispute
-from trn_nav.filter.state import Constants, Estimate
+from trn_nav.filter.state import Estimate
 from trn_nav.filter.update import OUTSIDE_GATE, Measurement, gate_limit, update
 from trn_nav.geometry import Array
 from trn_nav.parameters import Parameters
@@ -25,14 +25,6 @@ _SHARE, _CLIP = 0.15, 3.0  # of each whitened innovation in their running mean; 
 
 def has_vertical(config: Parameters) -> bool:
     return not config.motion_model or config.initial.orientation is not None
-
-
-def evolved(estimate: Estimate, block: str, transition: Array, variances: Array) -> Estimate:
-    """After one step of a block's own linear process."""
-    span, jacobian, noise = estimate.span(block), np.eye(estimate.size), np.zeros(estimate.size)
-    jacobian[span, span], noise[span] = transition, variances
-    blocks = {**estimate.blocks, block: Constants(transition @ estimate.constants(block))}
-    return estimate.transformed(jacobian, np.diag(noise), blocks=blocks)
 
 
 @dataclass(frozen=True, slots=True, eq=False)

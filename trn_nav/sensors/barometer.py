@@ -20,7 +20,7 @@ from trn_nav.filter.world import world_pose
 from trn_nav.geometry import Array, Pose
 from trn_nav.parameters import Parameters, Section, parameter
 from trn_nav.records import SECOND, AirPressure, Update
-from trn_nav.sensors.ambient import NO_VERTICAL, NO_VERTICAL_CURE, Screen, evolved, has_vertical
+from trn_nav.sensors.ambient import NO_VERTICAL, NO_VERTICAL_CURE, Screen, has_vertical
 from trn_nav.sensors.contract import Input, Model, Sensor
 from trn_nav.sensors.messages import frame_name, header_stamp
 from trn_nav.sensors.stated import thinning
@@ -143,7 +143,7 @@ def _weathered(estimate: Estimate, given: BarometerParameters, seconds: float) -
     estimate = estimate.with_block(
         BASE, Constants(base), by_state, (_WALK * given.drift_sigma) ** 2 * seconds
     )
-    return evolved(estimate, AIR, np.diag(kept), variances)
+    return estimate.faded(AIR, kept, variances)
 
 
 def fuse(

@@ -31,7 +31,7 @@ from trn_nav.geometry import Array, Pose
 from trn_nav.geometry.rotations import about_z, heading, skew
 from trn_nav.parameters import Parameters, Section, parameter
 from trn_nav.records import SECOND, MagneticField, Notice, Update
-from trn_nav.sensors.ambient import NO_VERTICAL, NO_VERTICAL_CURE, Screen, evolved, has_vertical
+from trn_nav.sensors.ambient import NO_VERTICAL, NO_VERTICAL_CURE, Screen, has_vertical
 from trn_nav.sensors.contract import Input, Model, Sensor
 from trn_nav.sensors.messages import frame_name, header_stamp
 from trn_nav.sensors.north import NorthTie, tied, untied
@@ -231,8 +231,7 @@ def _take(
     seconds = (stamp - note.stamp) * 1e-9
     way, turn = seconds * _speed(estimate), seconds * math.hypot(*(estimate.gyro - estimate.gyro_bias))
     kept = math.exp(-way / _LOCAL_WAY - turn / _LOCAL_TURN - seconds / _LOCAL_TIME)
-    renewal = np.full(3, note.local * (1.0 - kept**2))
-    estimate = evolved(estimate, LOCAL, kept * np.eye(3), renewal)
+    estimate = estimate.faded(LOCAL, kept, note.local * (1.0 - kept**2))
     predicted, jacobian = predict(estimate, mount)
     seen = Measurement(reading - predicted, jacobian, note.screen.variance * np.eye(3))
     estimate, result, screen = note.screen.update(estimate, seen, SOURCE, config.filter.gate, _tilt(estimate))

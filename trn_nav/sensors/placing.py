@@ -14,7 +14,7 @@ import numpy as np
 from trn_nav.filter import alignment
 from trn_nav.filter.innovations import NoiseWindow
 from trn_nav.filter.recovery import Blame, Dispute, Patience, recover, recover_place
-from trn_nav.filter.state import Constants, Estimate
+from trn_nav.filter.state import Estimate
 from trn_nav.filter.update import Measurement, iterated_update
 from trn_nav.filter.world import keep_odom_smooth, world_pose
 from trn_nav.geometry import Array, Pose
@@ -54,8 +54,7 @@ def with_errors(estimate: Estimate, source: str, seen: Array, kept: float) -> Es
     """Add the errors that last; once they are there, let them fade to a correlation of `kept`."""
     for part, rows in _PARTS.items():
         if (name := f"{source} {part} error") in estimate.blocks:
-            faded, jacobian = Constants(kept * estimate.constants(name)), estimate.select(estimate.span(name))
-            estimate = estimate.with_block(name, faded, kept * jacobian, (1.0 - kept**2) * np.eye(3))
+            estimate = estimate.faded(name, kept, 1.0 - kept**2)
         elif seen[rows].any():
             estimate = estimate.with_constants(name, np.ones(3))
     return estimate

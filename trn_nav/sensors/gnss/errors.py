@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from trn_nav.filter.state import Constants, Estimate
+from trn_nav.filter.state import Estimate
 from trn_nav.geometry import Array
 from trn_nav.records import Update
 
@@ -52,8 +52,7 @@ def faded(estimate: Estimate, kept: float, sizes: Sizes) -> Estimate:
     """The lasting error, once its correlation with what it was has fallen to `kept`."""
     if LASTING not in estimate.blocks:
         return estimate.with_constants(LASTING, np.ones(3))
-    block, jacobian = Constants(kept * estimate.constants(LASTING)), estimate.select(estimate.span(LASTING))
-    return estimate.with_block(LASTING, block, kept * jacobian, (1.0 - kept**2) * np.diag(sizes.lasting))
+    return estimate.faded(LASTING, kept, (1.0 - kept**2) * sizes.lasting)
 
 
 def stepped(estimate: Estimate, root: Array, miss: Array) -> Estimate:

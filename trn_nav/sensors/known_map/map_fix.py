@@ -130,8 +130,7 @@ def fuse(fix: MapFix, extrinsic: Pose, config: Parameters, estimate: Estimate) -
 def with_map_errors(estimate: Estimate, sigma: float, kept: float) -> Estimate:
     """Add the map's errors as states; once they are, let the patch's fade to a correlation of `kept`."""
     if SHIFT in estimate.blocks:
-        faded, jacobian = Constants(kept * estimate.constants(PATCH)), estimate.select(estimate.span(PATCH))
-        return estimate.with_block(PATCH, faded, kept * jacobian, (1.0 - kept**2) * np.eye(6))
+        return estimate.faded(PATCH, kept, 1.0 - kept**2)
     for name, size, variance in ((SHIFT, 3, sigma**2), (PATCH, 6, 1.0)):
         unrelated = np.zeros((size, estimate.size))
         estimate = estimate.with_block(name, Constants(np.zeros(size)), unrelated, variance * np.eye(size))

@@ -10,21 +10,15 @@ import numpy as np
 
 from trn_nav.filter.recovery import Blame, Dispute, Patience
 from trn_nav.filter.update import gate_limit
-from trn_nav.geometry.rotations import Array, best_rotation
+from trn_nav.geometry.rotations import Array, best_rotation, skews
 from trn_nav.sensors.landmarks.landmark_map import LandmarkMap
 
-_GENERATORS = np.cross(np.eye(3), np.eye(3)[:, None]).reshape(3, 9)
 _CLEARLY_WORSE = 9.0  # in NIS: odds of about a hundred to one
 _CHANCE = 1e-5  # that a landmark in its place fails the test of shape
 _FEWEST, _MOST = 4, 64  # in view. Three fix a pose, and one is tested.
 _PATIENCE = Patience(misses=10, references=1)
 _ACQUITTAL = 25  # sweeps in a row in which a misplaced landmark fits again
 _MOST_SUSPECTS, _MOST_NAMED = 256, 10
-
-
-def crosses(vectors: Array) -> Array:
-    """The skew matrix of each row."""
-    return (vectors @ _GENERATORS).reshape(-1, 3, 3)
 
 
 def surprises(misses: Array, weight: Array) -> Array:
@@ -67,7 +61,7 @@ def by_shape(rows: Array, seen: Array, landmarks: LandmarkMap, sigma: float) -> 
     mapped = landmarks.positions[rows]
 
     def nis(kept: Array) -> Array:
-        turns = crosses(mapped[kept] - mapped[kept].mean(axis=0))
+        turns = skews(mapped[kept] - mapped[kept].mean(axis=0))
         by_pose = np.concatenate((np.broadcast_to(np.eye(3), turns.shape), turns), axis=2).reshape(-1, 6)
         weight = np.eye(len(by_pose)) - by_pose @ np.linalg.pinv(by_pose)
         return surprises((_placed(seen, mapped, kept) - mapped)[kept] / sigma, weight)

@@ -11,10 +11,9 @@ from trn_nav.filter.state import GYRO_BIAS, Estimate
 from trn_nav.filter.update import Measurement
 from trn_nav.filter.world import sensor_velocity, world_pose
 from trn_nav.geometry.pose import Pose
-from trn_nav.geometry.rotations import Array, levelling
+from trn_nav.geometry.rotations import Array, levelling, skews
 from trn_nav.records import Sightings
 from trn_nav.sensors.landmarks import survey
-from trn_nav.sensors.landmarks.audit import crosses
 
 RATES = "marker doppler errors"  # the scale error and the offset of the range rates
 
@@ -69,7 +68,7 @@ class Markers:
     def deskewed(self, estimate: Estimate, mount: Pose) -> Array:
         """Where the sensor would have seen them at the stamp."""
         seen, rate = self.sightings.positions, (estimate.gyro - estimate.gyro_bias) @ mount.R
-        motion = sensor_velocity(estimate, mount)[0] - crosses(seen) @ rate
+        motion = sensor_velocity(estimate, mount)[0] - skews(seen) @ rate
         return seen + self.sightings.offsets[:, None] * motion
 
 
@@ -81,9 +80,9 @@ def positions(estimate: Estimate, mount: Pose, places: Array, offsets: Array) ->
     arms = places - pose.p
     times = offsets[:, None, None]
     seen = arms @ pose.R
-    turned = np.eye(3) - times * crosses(rate[None])
-    jacobian = turned @ pose.R.T @ (crosses(arms) @ by_pose[3:] - by_pose[:3]) - times * by_velocity
-    jacobian[:, :, GYRO_BIAS] -= times * crosses(seen) @ mount.R.T
+    turned = np.eye(3) - times * skews(rate[None])
+    jacobian = turned @ pose.R.T @ (skews(arms) @ by_pose[3:] - by_pose[:3]) - times * by_velocity
+    jacobian[:, :, GYRO_BIAS] -= times * skews(seen) @ mount.R.T
     placed = (turned @ seen[..., None])[..., 0] - offsets[:, None] * velocity
     return placed, jacobian.reshape(-1, estimate.size)
 
@@ -97,7 +96,7 @@ def _surveyed(markers: Markers, mount: Pose, estimate: Estimate) -> tuple[Array,
     errors, columns = survey.errors_of(estimate, markers.seats)
     predicted, jacobian = positions(estimate, mount, markers.places + errors, offsets)
     jacobian, rate = jacobian.reshape(len(offsets), 3, -1), (estimate.gyro - estimate.gyro_bias) @ mount.R
-    by_place = (np.eye(3) - offsets[:, None, None] * crosses(rate[None])) @ world_pose(estimate, mount)[0].R.T
+    by_place = (np.eye(3) - offsets[:, None, None] * skews(rate[None])) @ world_pose(estimate, mount)[0].R.T
     np.put_along_axis(jacobian, columns[:, None], by_place, axis=2)
     return predicted, jacobian
 

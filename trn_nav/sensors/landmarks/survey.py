@@ -59,9 +59,7 @@ def seated(estimate: Estimate, seats: Seats, rows: Array, sigma: float) -> tuple
         kept[seat], variances[seat] = 0.0, visits[row] * sigma**2
     while len(visits) > _MOST_REMEMBERED:
         del visits[next(iter(visits))]
-    kept, noise = kept.repeat(3), np.diag(variances.repeat(3))
-    errors, jacobian = Constants(kept * estimate.constants(SURVEY)), estimate.select(estimate.span(SURVEY))
-    return estimate.with_block(SURVEY, errors, kept[:, None] * jacobian, noise), Seats(held, stamps, visits)
+    return estimate.faded(SURVEY, kept.repeat(3), variances.repeat(3)), Seats(held, stamps, visits)
 
 
 def errors_of(estimate: Estimate, seats: Array) -> tuple[Array, Array]:
