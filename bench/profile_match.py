@@ -1,22 +1,28 @@
 """Four beams against a known map: the lock, the final error, the refusals and the time taken.
 
-python bench/profile_match.py [--seeds 200] [--workers N] [CASE ...]
+python bench/profile_match.py [--seeds 200] [--workers N] [--data DATA] [CASE ...]
 """
 
 import argparse
 from collections import Counter
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from time import process_time
+from typing import Any
 
 import numpy as np
+import yaml
+from scipy.spatial.transform import Rotation
 
+from trn_nav.campaign.plan import make_plan
 from trn_nav.campaign.trial import state_errors
 from trn_nav.campaign.workers import Failure, cores, map_runs
 from trn_nav.config.loading import config_from_flat
+from trn_nav.config.schema import Config
 from trn_nav.geometry.rotations import Array
 from trn_nav.pipeline.wiring import Pipeline
 from trn_nav.records import NavState, Update
@@ -38,8 +44,8 @@ class Outcome:
     slowest: float  # s of processor time for one record
 
 
-def fly(flight: Flight) -> Outcome:
-    pipeline, outputs, slowest = Pipeline(config_from_flat(flight.settings)), [], 0.0
+def fly(flight: Flight, config: Config | None = None) -> Outcome:
+    pipeline, outputs, slowest = Pipeline(config or config_from_flat(flight.settings)), [], 0.0
     for arrival, record in flight.records():
         began = process_time()
         outputs += pipeline.push(record)
@@ -79,8 +85,6 @@ def one_beam(flight: Flight) -> Flight:
 
 
 def turned(flight: Flight) -> Flight:
-    from scipy.spatial.transform import Rotation
-
     sigmas = np.radians([1.0, 1.0, 3.0])
     turn = Rotation.from_rotvec(np.random.default_rng(flight.seed).normal(0.0, sigmas))
     given = (turn * Rotation.from_quat(flight.settings["initial.orientation"])).as_quat().tolist()
@@ -99,9 +103,64 @@ CASES: dict[str, tuple[float, Callable[[Flight], Flight]]] = {
 }
 
 
-def report(case: str, seeds: int, workers: int) -> None:
-    run = partial(over_terrain, case=case, seeds=seeds)
-    results = list(map_runs(run, range(-(-seeds // FLIGHTS)), workers))
+# Over curved planets, where the ground differs from the map. Each takes a fortieth of the seeds.
+MISSIONS = yaml.safe_load("""
+orbit:
+  planet: moon
+  origin: [26.0, 312.5, 0]
+  trajectory:
+    waypoints:
+      - {time: 0, over: [-400000, 0, 15000], velocity: [1700, 0, 0], attitude: [0, 0, 0]}
+      - {time: 40, over: [-334000, 0, 14700], velocity: [1600, 0, -15], attitude: [0, 0, 0]}
+  ground: {maps: {spacing: 60, noise: 2.0, along_track: 15000}, shift: 10, warp: 5}
+  sensors: {star_tracker: {rate: 1}, beams: {rate: 2, range_noise: 1.0}}
+  start: {offset: 1000, position_sigma: 600, velocity_sigma: 1, orientation_sigma: 0.001}
+mars:
+  planet: mars
+  origin: [-8.0267, -117.1425, 9973]
+  trajectory:
+    waypoints:
+      - {time: 0, position: [-900, 0, 2000], velocity: [60, 0, -30]}
+      - {time: 30, position: [900, 0, 1100], velocity: [60, 0, -30]}
+  ground: {model: maps/mars_ctx.tif, shift: 5, warp: 3, detail: 1.0}
+  sensors: {beams: {rate: 4}}
+  start: {offset: 500, position_sigma: 300}
+aristarchus:
+  planet: moon
+  origin: [25.047646, -46.76548, -1358]
+  trajectory:
+    waypoints:
+      - {time: 0, position: [-200, 0, 450], velocity: [12, 0, -11]}
+      - {time: 30, position: [160, 0, 120], velocity: [12, 0, -11]}
+  ground: {model: maps/aristarchus_3_bands.tif, shift: 1.2, warp: 0.7, detail: 0.3}
+  sensors: {beams: {rate: 4}}
+  start: {offset: 160, position_sigma: 100}
+""")
+
+
+def on_mission(seed: int, case: str, data: Path | None) -> list[Outcome]:
+    spec: dict[str, Any] = {"format_version": 1, **deepcopy(MISSIONS[case])}
+    spec["trajectory"]["sway"], spec["sensors"]["imu"] = 1, {"grade": "tactical", "rate": 50}
+    if data and "model" in spec["ground"]:
+        spec["ground"]["model"] = str(data.resolve() / spec["ground"]["model"])
+    with TemporaryDirectory() as folder:
+        (path := Path(folder) / "mission.yaml").write_text(yaml.safe_dump(spec))
+        plan = make_plan(str(path))
+        assert plan.mission is not None
+        with plan.run_configs(seed) as (config,):
+            return [fly(plan.mission.flight(seed), config)]
+
+
+def report(case: str, seeds: int, workers: int, data: Path | None) -> None:
+    if case in CASES:
+        seeds = max(round(CASES[case][0] * seeds), 1)
+        run, jobs = partial(over_terrain, case=case, seeds=seeds), -(-seeds // FLIGHTS)
+    elif data or "model" not in MISSIONS[case]["ground"]:
+        run, jobs = partial(on_mission, case=case, data=data), max(seeds // 40, 1)
+    else:
+        print(f"{case}: left out, since it needs --data")
+        return
+    results = list(map_runs(run, range(jobs), workers))
     outcomes = [outcome for result in results if not isinstance(result, Failure) for outcome in result]
     locked = [outcome for outcome in outcomes if np.isfinite(outcome.lock)]
     false = sum(outcome.worst > FALSE for outcome in locked)
@@ -122,15 +181,17 @@ def report(case: str, seeds: int, workers: int) -> None:
 
 
 def main() -> None:
+    cases = [*CASES, *MISSIONS]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(CASES)}; by default all")
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(cases)}; by default all")
     parser.add_argument("--seeds", type=int, default=200, help="for craters; the other cases take fewer")
     parser.add_argument("--workers", type=int, default=cores())
+    parser.add_argument("--data", type=Path, help="the folder that holds maps/mars_ctx.tif")
     options = parser.parse_args()
-    if unknown := set(options.cases) - set(CASES):
+    if unknown := set(options.cases) - set(cases):
         parser.error(f"there is no case {unknown.pop()}")
-    for case in options.cases or CASES:
-        report(case, max(round(CASES[case][0] * options.seeds), 1), options.workers)
+    for case in options.cases or cases:
+        report(case, options.seeds, options.workers, options.data)
 
 
 if __name__ == "__main__":

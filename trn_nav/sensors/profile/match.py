@@ -58,7 +58,7 @@ class Match(NamedTuple):
     tolerance: float  # m: places that are nearer than this are the same
 
 
-class _Fit(NamedTuple):
+class _Placing(NamedTuple):
     errors: Array  # (k,)
     points: Array  # (n, 3)
     misses: Array  # (n,) in m, cut back to the size of an outlier; NaN off the map
@@ -90,7 +90,7 @@ def match(shape: Shape, feet: Footprints, known_map: KnownMap, post: float) -> M
     tolerance = max(2.0 * post, 4.0 * sigma)
     rivals = [fit for fit in fits if np.hypot(*(fit.points - best.points)[:, :2].T).mean() > tolerance]
 
-    def is_rivalled(others: list[_Fit]) -> bool:
+    def is_rivalled(others: list[_Placing]) -> bool:
         return any(_evidence(best, other, feet.beams) < _EVIDENCE for other in others)
 
     # An area may have few places, or one that is smoother than the rest and so suits any smooth profile.
@@ -99,7 +99,7 @@ def match(shape: Shape, feet: Footprints, known_map: KnownMap, post: float) -> M
     return Match(best.errors, best.points, best.inliers, best.factor, tolerance)
 
 
-def _fits(shape: Shape, feet: Footprints, known_map: KnownMap, grid: Grid) -> list[_Fit]:
+def _fits(shape: Shape, feet: Footprints, known_map: KnownMap, grid: Grid) -> list[_Placing]:
     """At the grid's best places that are on the map, the best first."""
     stated = np.nan_to_num(known_map.touch(shape.points).noise)
     seeds = best_places(shape, grid, known_map.surface, feet.variances + np.median(stated) ** 2)
@@ -115,7 +115,7 @@ def _inverted(shape: Shape) -> Shape:
     return shape._replace(points=np.column_stack((shape.points[:, :2], 2.0 * mean - heights)))
 
 
-def _refined(shape: Shape, feet: Footprints, known_map: KnownMap, errors: Array) -> list[_Fit]:
+def _refined(shape: Shape, feet: Footprints, known_map: KnownMap, errors: Array) -> list[_Placing]:
     """Gauss-Newton from each seed, with Huber's weights, and a factor on the noise that each fit sets."""
     size, factor = (len(errors), len(shape.points)), np.ones(len(errors))
     for iteration in range(_ITERATIONS + 1):
@@ -144,10 +144,10 @@ def _refined(shape: Shape, feet: Footprints, known_map: KnownMap, errors: Array)
             errors = errors - np.linalg.solve(information, pull)[..., 0]
     cut = np.where(known, np.clip(misses, -limits, limits), np.nan)
     inliers = known & (np.abs(misses) < limits)
-    return [_Fit(*each) for each in zip(errors, points, cut, inliers, factor, information, strict=True)]
+    return [_Placing(*each) for each in zip(errors, points, cut, inliers, factor, information, strict=True)]
 
 
-def _evidence(best: _Fit, rival: _Fit, beams: Array) -> float:
+def _evidence(best: _Placing, rival: _Placing, beams: Array) -> float:
     """Minus the logarithm of the chance that one wrong place fits so much better than another."""
     independence = 0.5 * (_independence(best.misses, beams) + _independence(rival.misses, beams))
     freedom = independence * (min(best.size, rival.size) - _ABSORBED)
