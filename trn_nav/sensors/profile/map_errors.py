@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trn_nav.filter.state import Constants, Estimate
+from trn_nav.filter.state import Estimate
 from trn_nav.filter.world import world_pose
 from trn_nav.geometry import Array
 from trn_nav.maps.surface import Contact, Surface
@@ -70,10 +70,7 @@ def with_errors(estimate: Estimate, known_map: KnownMap) -> Estimate:
 
 def faded(estimate: Estimate, name: str, kept: Array) -> Estimate:
     """Unit errors, once their correlations with what they were have fallen to `kept`."""
-    jacobian = kept[:, None] * estimate.select(estimate.span(name))
-    return estimate.with_block(
-        name, Constants(kept * estimate.constants(name)), jacobian, np.diag(1.0 - kept**2)
-    )
+    return estimate.faded(name, kept, 1.0 - kept**2)
 
 
 def with_warp_here(estimate: Estimate, spacing: float) -> Estimate:
