@@ -73,7 +73,7 @@ def test_a_users_file_with_the_name_of_an_output_stops_the_run_at_once(tmp_path,
     (tmp_path / name).write_text("mine")
     before = contents(tmp_path)
     with pytest.raises(InputError, match=f"{name}, which is not part of an earlier result"):
-        Recorder(tmp_path, load_config(), "run", mcap=True)
+        Recorder(tmp_path, load_config(None, ["filter.smooth=true"]), "run", mcap=True)
     assert contents(tmp_path) == before
 
 
@@ -87,8 +87,8 @@ def test_a_file_kept_from_a_result_is_the_users_and_so_is_a_link(tmp_path):
             record(tmp_path / folder, flight())
 
 
-def test_every_file_of_an_earlier_result_is_recognised(tmp_path, looped):
-    record(tmp_path, flight(), mcap=True)
+def test_every_file_of_an_earlier_result_is_recognised(tmp_path, looped, bag):
+    replay(bag, tmp_path, mcap=True, smooth=True)
     save_graph(looped, tmp_path)
     assert contents(tmp_path).keys() == {*FILES, *OPTIONAL_FILES}
     record(tmp_path, flight())

@@ -1,5 +1,7 @@
 """The compiled kernels against plain NumPy, and ICP on made-up scenes."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -19,6 +21,8 @@ from trn_nav.sensors.lidar.registration.dynamic_points import (
 from trn_nav.sensors.lidar.registration.icp import register, share_of_newest
 from trn_nav.sensors.lidar.registration.intake import Joiner, joined
 from trn_nav.sensors.lidar.registration.voxel_map import JACOBIAN, MATCH_WIDTH, POINT, VoxelMap
+from trn_nav.sensors.prediction_queue import PredictionQueue
+from trn_nav.tally import Tally
 
 
 def room(seed, axes=(0, 1, 2), size=10.0, count=30_000):
@@ -257,3 +261,16 @@ def test_the_map_stays_within_its_capacity_and_keeps_the_newest():
         assert voxels.used <= 4000
     assert len(voxels.match(points, pose, 0.0)) > 0.5 * len(points)
     assert not len(voxels.match(points, Pose.identity(), 0.0))
+
+
+def test_an_open_request_is_repeated_steadily_while_scans_come_and_ever_more_rarely_after():
+    def repeats(scans_come):
+        queue, count = PredictionQueue("points", Tally()), 0
+        for stamp in range(40):
+            if scans_come or not stamp:
+                queue.add(SimpleNamespace(stamp=stamp, start=stamp, end=stamp, frame=""))
+                queue.ask(0)
+            count += len(queue.retry())
+        return count
+
+    assert repeats(True) >= 19 and repeats(False) == 5

@@ -27,6 +27,7 @@ EXAMPLES = {
     f"{page.name} {n}": textwrap.dedent(text)
     for page in (ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")))
     for n, text in enumerate(re.findall(r"```ya?ml\n(.*?) *```", page.read_text(), re.S))
+    if "\ntrajectory:" not in text  # A scenario is no file of parameters.
 }
 
 

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from aided import MAKE, MOUNT, check_jacobian, decoded, flown, short, spoilt
 
+from trn_nav.config.loading import config_from_flat, load_config
+from trn_nav.errors import InputError
 from trn_nav.records import Inflation, TwistReading
 from trn_nav.sensors import stated, twist
 from trn_nav.simulation.aids import VelocityLog
@@ -101,3 +103,11 @@ def test_wheels_that_stand_show_the_gyros_bias():
     idle = {"twist": np.full(6, 2e-15), "covariance": np.diag([0.001] * 5 + [0.03]), "frame": "base_link"}
     state = flown(flight, {}, spoilt(flight, TwistReading, lambda r, _: replace(r, **idle))).states[-1]
     assert state.covariance[5, 5] < 0.003**2  # Unaided, the heading's sigma would be 0.02.
+
+
+@pytest.mark.parametrize("given", ["y,yaw", "[y, yaw]", "'y yaw'"])
+def test_axes_are_one_text_however_they_are_given(given):
+    assert load_config(None, [f"twist.axes={given}"]).twist.axes == "y,yaw"
+    assert config_from_flat({"twist.axes": ["y", "yaw"]}).twist.axes == "y,yaw"
+    with pytest.raises(InputError, match="some of x,y,z,roll,pitch,yaw"):
+        load_config(None, ["twist.axes=x,w"])

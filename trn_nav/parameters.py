@@ -339,7 +339,7 @@ class Parameters(Section):
             return set()
         if topic != "pose":
             return set(_ABSOLUTE[topic])
-        axes = set(getattr(self, name).axes)
+        axes = set(getattr(self, name).axes.split(","))
         level = {"x", "y"} <= axes
         tells = {"position": level, "height": "z" in axes, "heading": level or "yaw" in axes}
         return {what for what, told in tells.items() if told}

@@ -180,6 +180,9 @@ def found(estimate: Estimate, sigma: float) -> Estimate:
     evidence = Measurement(np.zeros(told.sum()), estimate.select(span)[told], np.diag(sigmas[told] ** 2))
     estimated = replace(estimate, blocks={**estimate.blocks, TURN: Constants(np.zeros(2))})
     estimate = update(estimated, evidence, TURN, 0.0)[0]
+    if told.all():  # The tilt's tie to the heading holds only to first order in what is left of the turn.
+        tilt, bend = slice(ATTITUDE.start, ATTITUDE.start + 2), 0.5 * sigma**2
+        estimate = estimate.inflated(tilt, bend**2 * np.eye(2))
     jacobian = np.eye(estimate.size)
     jacobian[ORIGIN, span] = _by_turn_of_origin(estimate)
     estimate = without(estimate.transformed(jacobian), TURN)

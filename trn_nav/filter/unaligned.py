@@ -17,6 +17,7 @@ TURN = "world turn"  # the block, and the note that goes with it
 # the search, but would leave a smoothed heading drifting while the vehicle waits.
 ANGLE = "world angle"
 ANY_HEADING = 1.8  # rad, the sigma of an angle that may be anything
+_BEND = 0.01  # rad of tilt: hindsight crosses the search on a straight line, and is no better than this
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -102,6 +103,7 @@ def in_true_world(smoothed: Estimate) -> Estimate:
     place, jacobian = slice(ORIGIN.start, ORIGIN.start + 2), np.eye(smoothed.size)
     jacobian[place, place], jacobian[place, smoothed.span(TURN)] = unturn, unturn @ by_turn(way)
     jacobian[ORIGIN.stop - 1, at] = ANY_HEADING / np.sqrt(max(smoothed.covariance[at, at], ANY_HEADING**2))
+    smoothed = smoothed.inflated(slice(ATTITUDE.start, ATTITUDE.start + 2), _BEND**2 * np.eye(2))
     origin = np.append(pivot + way, smoothed.origin[2] + angle)
     return without(without(smoothed.transformed(jacobian, origin=origin), TURN), ANGLE)
 

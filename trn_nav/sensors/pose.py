@@ -35,8 +35,8 @@ _MOVING = 3.0  # sigmas of the velocity
 
 class PoseParameters(placing.LastingParameters):
     axes: stated.Axes = parameter(
-        stated.AXES,
-        "The world's axes that are fused, if measured: any of `x`, `y`, `z`, `roll`, `pitch`, `yaw`.",
+        stated.EVERY_AXIS,
+        "The world's axes that are fused, if measured: any of these, with commas between them.",
     )
     position_sigma: float = parameter(
         0.02, "The noise of a position that states no covariance, in m.", gt=0, le=1e4
@@ -82,7 +82,7 @@ def _encode(record: PoseFix, make: Any) -> Any:
 def fuse(record: PoseFix, mount: Pose, config: Parameters, estimate: Estimate) -> tuple[Estimate, list[Any]]:
     """The event for one pose. Its Update is in m and then rad, along the world's axes that are measured."""
     given, last = config.pose, estimate.notes.get(_LAST)
-    seen = stated.measured_axes(record.covariance) & np.isin(stated.AXES, given.axes)
+    seen = stated.measured_axes(record.covariance) & stated.among(given.axes)
     if not seen.any():
         return estimate, [Update.bare(estimate.stamp, SOURCE, stated.UNMEASURED)]
     # Motion capture repeats its last pose when it loses the markers.

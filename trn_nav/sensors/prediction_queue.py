@@ -37,7 +37,7 @@ class PredictionQueue(Generic[S]):
         self.waiting: list[S] = []
         self.said = 0  # the stamp of the last word to the filter, which the next prediction must allow for
         self._open: tuple[PredictionRequest, S] | None = None
-        self._overdue = False
+        self._calls = 0  # of `retry`, since the request or the last scan
 
     @property
     def ready(self) -> bool:
@@ -49,6 +49,7 @@ class PredictionQueue(Generic[S]):
         if overtake and self._open and sweep.stamp < self._open[0].stamp:
             later, self._open = self._open[1], None
             self.add(later)
+        self._calls %= 2
         insort(self.waiting, sweep, key=lambda waiting: waiting.stamp)
         if len(self.waiting) > _MOST_WAITING:
             del self.waiting[0]
@@ -61,7 +62,7 @@ class PredictionQueue(Generic[S]):
         sweep, inertial = self.waiting.pop(0), inertial_until is not None
         end = sweep.end if inertial_until is None else inertial_until
         request = self._request(sweep.stamp, sweep.frame, sweep.start, end, map_id, self.said, inertial)
-        self._open, self._overdue = (request, sweep), False
+        self._open, self._calls = (request, sweep), 0
         return [request]
 
     def take(self, prediction: Prediction) -> S | None:
@@ -78,11 +79,14 @@ class PredictionQueue(Generic[S]):
         return sweep
 
     def retry(self) -> list[Any]:
-        """Call at a slow, steady rate. A request that stays open from one call to the next is repeated."""
+        """Call at a slow, steady rate. A request that stays open from one call to the next is repeated.
+
+        Once scans stop coming the pauses double, so that the nodes fall quiet and a run can be seen to end.
+        """
         if self._open is None:
             return []
-        overdue, self._overdue = self._overdue, True
-        return [replace(self._open[0], after=0)] if overdue else []
+        self._calls += 1
+        return [replace(self._open[0], after=0)] if self._calls > 1 and self._calls.bit_count() == 1 else []
 
     def shed(self, lag: int, since: int = 0) -> None:
         """Once the scans that wait span more than `lag`, up to `since` or later, keep only the newest."""

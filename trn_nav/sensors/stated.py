@@ -5,12 +5,13 @@ measured.
 """
 
 import math
+import re
 from collections import deque
 from collections.abc import Callable
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import Field
+from pydantic import BeforeValidator
 
 from trn_nav.filter.recovery import Dispute
 from trn_nav.geometry import Array
@@ -21,9 +22,8 @@ from trn_nav.sensors.contract import Decode, Decoder, counting
 from trn_nav.sensors.messages import frame_name
 from trn_nav.tally import THINNED, Tally
 
-Axis = Literal["x", "y", "z", "roll", "pitch", "yaw"]
-Axes = Annotated[tuple[Axis, ...], Field(min_length=1)]
-AXES = get_args(Axis)
+AXES = ("x", "y", "z", "roll", "pitch", "yaw")
+EVERY_AXIS = ",".join(AXES)
 HUGE_POSE = np.repeat([99_999.0, 1.0], 3)  # m^2 and rad^2
 BAD_COVARIANCE, ABSENT, UNMEASURED = "bad covariance", "marked absent", "no axis is measured"
 _CURES = {
@@ -35,6 +35,22 @@ _SLOT = SECOND // 50
 _FEWEST_MISSES = 5
 _ROUNDING = 1e-6  # of a correlation
 _WORLDS = ("map", "odom", "world", "earth", "enu")
+
+
+def _spelt_out(given: Any) -> str:
+    """As one text, since ROS reads a bare y in a list as true."""
+    names = re.findall(r"[^\s,\[\]'\"]+", given) if isinstance(given, str) else given
+    if not isinstance(names, list | tuple) or not names or any(name not in AXES for name in names):
+        raise ValueError(f"it must be some of {EVERY_AXIS}, with commas between them")
+    return ",".join(names)
+
+
+Axes = Annotated[str, BeforeValidator(_spelt_out)]
+
+
+def among(axes: str) -> Array:
+    """(6,) which are named."""
+    return np.isin(AXES, axes.split(","))
 
 
 def kind_of(msg: Any) -> str:

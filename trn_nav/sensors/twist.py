@@ -40,7 +40,7 @@ ADVICE = {
     OUTSIDE_GATE: "The twist keeps disagreeing with the other sensors. Check mounts.twist and its units, and "
     "leave what it does not measure out of twist.axes.",
     TURN: "The twist's angular rate keeps disagreeing with the gyro. Check mounts.twist, or set "
-    "twist.axes=[x,y,z].",
+    "twist.axes=x,y,z.",
 }
 
 _HUGE, _FASTEST = np.full(6, 999.0), np.repeat([1e5, 1e3], 3)
@@ -53,7 +53,7 @@ _TURNING = 3.0  # sigmas. A slower rate may be noise, and would teach its scale 
 
 class TwistParameters(Section):
     axes: stated.Axes = parameter(
-        stated.AXES, "The axes that are fused, if measured: any of `x`, `y`, `z`, `roll`, `pitch`, `yaw`."
+        stated.EVERY_AXIS, "The axes that are fused, if measured: any of these, with commas between them."
     )
     sigma: float = parameter(0.05, "The noise of a velocity that states no variance, in m/s.", gt=0, le=100)
     rate_sigma: float = parameter(
@@ -177,7 +177,7 @@ def fuse(
     """The event for one twist. Its Update is in m/s, or in rad/s if only rates are measured."""
     given, stamp = config.twist, estimate.stamp
     note = estimate.notes.get(SOURCE) or TwistNote(stamp, Dispute(stamp), np.zeros(3, dtype=bool))
-    seen = stated.measured_axes(record.covariance) & np.isin(stated.AXES, given.axes)
+    seen = stated.measured_axes(record.covariance) & stated.among(given.axes)
     read = np.where(seen & (np.abs(record.twist) > _ZERO), record.twist, 0.0)
     # Drivers leave zeros in rates that they do not measure. Wheels at rest state a variance about z.
     turned = note.turned | (read[3:] != 0.0)

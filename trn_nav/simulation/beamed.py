@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
+from scipy.spatial.transform import Rotation
 
-from trn_nav.geometry.rotations import Array, about_z
+from trn_nav.geometry.rotations import Array
 from trn_nav.simulation import terrain
 from trn_nav.simulation.flaws import ORDINARY
 from trn_nav.simulation.flight import Flight, random_stream
@@ -33,7 +34,9 @@ def beamed_descent(
     """From 300 m up on a random bearing, with four flawed beams. The start is given `off` metres off."""
     bearing, wrong = random_stream(seed, "start").uniform(0.0, 2 * np.pi, 2)
     places, velocities = [[-250.0, -25.0, 300.0], [0.0, 0.0, 4.0]], [[17.0, 1.0, -17.0], [0.0, 0.0, -0.7]]
-    curve = CubicHermiteSpline([0.0, _SPAN], *(np.array([places, velocities]) @ about_z(bearing).T))
+    curve = CubicHermiteSpline(
+        [0.0, _SPAN], *(np.array([places, velocities]) @ Rotation.from_euler("z", bearing).as_matrix().T)
+    )
 
     def sketch(t: Array) -> list[Array]:
         return [*curve(t).T, 0.04 * np.sin(0.9 * t), 0.03 * np.sin(1.2 * t), bearing + 0.3 * np.sin(0.1 * t)]
