@@ -21,7 +21,7 @@ from trn_nav.pipeline.monitor import HOLD, Monitor, State
 from trn_nav.pipeline.wiring import Pipeline
 from trn_nav.records import SECOND, ImuReading, ImuSample, Inflation, NavState, Scan, StaticTransform, Update
 from trn_nav.replay import replay
-from trn_nav.sensors.imu.freezing import Freezing
+from trn_nav.sensors.imu.freezing import FREEZING, frozen_seconds
 from trn_nav.sensors.imu.ingest import ImuIngest
 from trn_nav.simulation.lidar import spinning
 from trn_nav.simulation.scenarios import build
@@ -157,8 +157,8 @@ def test_a_frozen_gyro_is_named_and_counts_as_noise():
     ids=["noisy", "rest rounded to zero", "a driver that repeats", "no noise"],
 )
 def test_only_a_noisy_sensor_that_stops_is_frozen(before, held, repeats, frozen):
-    freezing, readings = Freezing(), [*np.repeat(before, repeats, axis=0), *[held] * 50]
-    assert any(freezing.seconds(n * SECOND // 200, each) for n, each in enumerate(readings)) == frozen
+    sensor, readings = np.zeros(1, FREEZING)[0], [*np.repeat(before, repeats, axis=0), *[held] * 50]
+    assert any(frozen_seconds(sensor, n * SECOND // 200, *each) for n, each in enumerate(readings)) == frozen
 
 
 def watch(records):

@@ -19,6 +19,7 @@ LAYERS = [
     {"errors", "compiled", "tally"},
     {"geometry", "text"},
     {"parameters", "records"},
+    {"imu_blocks"},
     {"filter", "maps"},
     {"sensors"},
     {"backend", "estimators", "config", "frontends"},

@@ -3,8 +3,9 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from time import perf_counter
-from typing import Any, Literal, get_args
+from typing import Any, Literal, TypeVar, get_args
 
+Result = TypeVar("Result")
 Outcome = Literal["read", "fused", "rejected", "dropped"]
 
 # The reasons that one module puts in a tally and another looks for there.
@@ -61,11 +62,11 @@ class Tally:
         """Keep the first warning of each kind."""
         self.warnings.setdefault(key, text)
 
-    def timed(self, job: str, step: Callable[..., list[Any]], *arguments: Any) -> list[Any]:
+    def timed(self, job: str, step: Callable[..., Result], *arguments: Any) -> Result:
         began = perf_counter()
-        records = step(*arguments)
+        result = step(*arguments)
         self.seconds[job] += perf_counter() - began
-        return records
+        return result
 
     def inputs(self) -> dict[str, dict[str, Any]]:
         """Per input: the count of each outcome, and `reasons`."""

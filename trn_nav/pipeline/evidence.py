@@ -5,15 +5,12 @@ from collections import Counter, defaultdict, deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
-
 from trn_nav.config.schema import Config
 from trn_nav.filter.update import OUTSIDE_GATE
-from trn_nav.geometry import Array
 from trn_nav.pipeline.suspects import Suspect
-from trn_nav.records import SECOND, ImuSample, Inflation, NavState, Update
+from trn_nav.records import SECOND, Inflation, NavState, Update
 from trn_nav.sensors.gnss.position import SOURCE as GNSS
-from trn_nav.sensors.imu.freezing import Freezing
+from trn_nav.sensors.imu.conversion import SENSORS
 from trn_nav.sensors.imu.grades import errors_of
 from trn_nav.sensors.registry import MODELS
 
@@ -23,12 +20,9 @@ _REJECTED, _NIS = 0.3, 3.5  # the share, and the mean per degree of freedom with
 _SIGMAS, _JUMP = 5.0, 0.3  # m
 _UNPLACED = 500.0  # m: so wide a sigma says that the place is unknown, and a first fix may be anywhere
 _SLIGHT = (0.05, math.radians(0.5), 0.25)  # an inflation under this in m, rad and m/s raises no alarm
-_FASTEST, _SPINNING = 150.0, 4.0  # m/s; rad/s, kept up for a second
+_FASTEST = 150.0  # m/s
 _SPEEDOMETERS = {model.source for model in MODELS.values() if model.gives_speed}
-_LONG_GAP = 3 * SECOND // 10
 _LEAST_BIASES = (1e-3, 0.05)  # rad/s and m/s^2
-_CLIPPED_NOISES = (0.02, 1.0)  # less than the densities that ingestion gives to a clipped reading
-_SENSORS = (("gyro", "rad/s"), ("accelerometer", "m/s^2"))
 _UNEXPLAINED = 0.05
 _CHECK = "Check mounts.imu, mounts.points, the IMU's units and axes, and the clouds' stamps and point times."
 
@@ -137,7 +131,7 @@ class Plausibility:
     def judge(self, before: NavState, state: NavState, seconds: float) -> Iterator[Alarm]:
         """`seconds` have passed since the start."""
         for (name, unit), bias, (start, walk, least) in zip(
-            _SENSORS, (state.gyro_bias, state.accel_bias), self._biases, strict=True
+            SENSORS, (state.gyro_bias, state.accel_bias), self._biases, strict=True
         ):
             size = max(map(abs, bias.tolist()))
             if size > max(_SIGMAS * math.hypot(start, walk * math.sqrt(seconds)), least):
@@ -155,58 +149,3 @@ class Plausibility:
             if (sigma := math.sqrt(max(jump @ stated @ jump, 0.0)) / size) < min(size / _SIGMAS, _UNPLACED):
                 evidence = f"the position jumped by {size:.2g} m at a sigma of {sigma:.2g}"
                 yield Alarm("jump", state.stamp, evidence, True)
-
-
-class ImuSigns:
-    """Live, ingestion is another process, so what it has found is read again from its samples."""
-
-    def __init__(self, config: Config) -> None:
-        self._freezing = Freezing(), Freezing()
-        self._last: ImuSample | None = None
-        self._period, self._rate, self._clipped = 0, 0.0, [0, 0]
-        self._radians = config.imu.gyro_unit == "rad/s"
-
-    @property
-    def spinning(self) -> bool:
-        """As few vehicles do, and any seems to whose gyro is in degrees."""
-        return self._radians and self._rate > _SPINNING
-
-    def add(self, sample: ImuSample) -> Iterator[Alarm]:
-        last, stamp = self._last, sample.stamp
-        if last is not None and stamp <= last.stamp:
-            return
-        self._last = sample
-        if last is None:
-            return
-        step = stamp - last.stamp
-        if self._period and step > max(_LONG_GAP, 5 * self._period):
-            cause = "Samples are missing. Check the IMU's cable and driver, and record reliably."
-            yield Alarm(
-                "imu gap", stamp, f"the IMU fell silent for {step / SECOND:.2f} s", False, cause, SEEN
-            )
-        self._period = max(step, self._period * 9 // 10)
-        self._rate += min(step / SECOND, 0.1) * (math.hypot(*sample.angular_rate.tolist()) - self._rate)
-        for k, now, before, noise in (
-            (0, sample.angular_rate, last.angular_rate, sample.gyro_noise),
-            (1, sample.specific_force, last.specific_force, sample.accel_noise),
-        ):
-            name, unit = _SENSORS[k]
-            if self._freezing[k].seconds(stamp, now):
-                cause = "Its driver repeats a reading. Check the IMU's cable and power."
-                yield Alarm(f"{name} frozen", stamp, f"the {name} was frozen", False, cause, SEEN)
-            limit = (
-                _held(now @ sample.mount.R, before @ sample.mount.R) if noise > _CLIPPED_NOISES[k] else 0.0
-            )
-            self._clipped[k] = self._clipped[k] + 1 if limit else 0
-            if self._clipped[k] > 1:
-                cause = (
-                    f"The motion exceeded the {name}'s range. If its driver offers a wider one, choose that."
-                )
-                evidence = f"the {name} was clipped at {limit:.3g} {unit}"
-                yield Alarm(f"{name} clipped", stamp, evidence, False, cause, SEEN)
-
-
-def _held(now: Array, before: Array) -> float:
-    """The size of the largest axis, if it has stayed as it was while another has not."""
-    same, largest = np.abs(now - before) < 1e-9, np.abs(now).argmax()
-    return float(abs(now[largest])) if same[largest] and not same.all() else 0.0

@@ -1,7 +1,7 @@
 """The one judge of how far an estimate can be relied on: its live health, and the verdict on a whole run.
 
-Both go by what has been fused, and by the alarms that `evidence` and `window` raise. The alarms are kept in
-the tally, which takes them to the diagnostics, to summary.json and so to `verdict`.
+Both go by what has been fused, and by the alarms that `evidence`, `imu_signs` and `window` raise. They are
+kept in the tally, which takes them to the diagnostics, to summary.json and so to `verdict`.
 """
 
 from collections.abc import Iterable
@@ -11,8 +11,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from trn_nav.config.schema import Config
+from trn_nav.imu_blocks import ImuBlock
 from trn_nav.pipeline import evidence
 from trn_nav.pipeline.evidence import Alarm
+from trn_nav.pipeline.imu_signs import ImuSigns
 from trn_nav.pipeline.slices import at_once
 from trn_nav.pipeline.suspects import IN_DEGREES
 from trn_nav.pipeline.window import Check, Disagreement, ScanWindow
@@ -71,7 +73,7 @@ class Monitor:
         self._partly_blind = False
         self._map_id: int | None = None
         self._innovations, self._plausibility = evidence.Innovations(config), evidence.Plausibility(config)
-        self._imu = None if config.motion_model else evidence.ImuSigns(config)
+        self._imu = None if config.motion_model else ImuSigns(config)
         checkable = mekf and not config.motion_model and not config.rendezvous.altitude
         self._window = ScanWindow(config, tally) if checkable and config.registration.enabled else None
         self._check: Check | None = None  # the cross-check under way
@@ -81,8 +83,11 @@ class Monitor:
     def add(self, record: Any) -> None:
         """A record that comes again, after a preview, changes nothing."""
         match record:
-            case ImuSample() if self._imu:
-                self._raise(self._imu.add(record))
+            case ImuSample() | ImuBlock() if self._imu:
+                block = record if isinstance(record, ImuBlock) else ImuBlock.of(record)
+                self._raise(self._imu.add(block))
+                if self._window:
+                    self._window.add_samples(block)
             case NavState() if self._state is None or record.stamp > self._state.stamp:
                 self._add_state(record)
             case Update() if self._is_new(record):
@@ -99,8 +104,9 @@ class Monitor:
                 if self._map_id not in (None, record.map_id):
                     self._raise([Alarm("map lost", record.stamp, "the scans lost their map", False)])
                 self._map_id = record.map_id
-        if self._window and isinstance(record, ImuSample | Registration | StaticTransform):
-            self._begin(self._window.add(record))
+                self._begin(self._window.add_scan(record))
+            case StaticTransform() if self._window:
+                self._window.extrinsics.add(record)
 
     def pace(self) -> None:
         """Do a slice of the cross-check. Once this has been called, `add` leaves that work to it.

@@ -53,6 +53,11 @@ class MountWatch:
         guessed = self._imu.body_frame != self._config.frames.body
         return self._first is not None and not guessed and not any(u.guessed for u in self._used.values())
 
+    @property
+    def steady(self) -> bool:
+        """Whether further samples like the last can call for no new run."""
+        return self._imu is not self._no_imu and not self._changed
+
     def frames(self) -> list[str]:
         """Those of the sensors heard so far whose mounts no parameter gives."""
         heard = [(self._config.timekeeper.source, self._imu.frame), *self._used]

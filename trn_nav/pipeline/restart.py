@@ -10,6 +10,7 @@ from itertools import takewhile
 from typing import Any, cast
 
 from trn_nav.config.schema import Config
+from trn_nav.imu_blocks import RecordBlock
 from trn_nav.parameters import Initial
 from trn_nav.pipeline.monitor import Monitor
 from trn_nav.pipeline.mounts import MountWatch
@@ -61,11 +62,17 @@ class JumpDetector:
         """The records that may go on, with a Restart before the first of a new clock."""
         if self._newest is not None and abs(record.stamp - self._newest) <= JUMP:
             self._newest = max(self._newest, record.stamp)
-            return [*self._dismiss(), record]
+            return [*self._dismiss(), record] if self._held else [record]
         apart = self._held and not -JUMP <= record.stamp - self._held[-1].stamp < LONGEST_GAP
         late = self._dismiss() if apart or len(self._held) == _MOST_HELD else []
         self._held.append(record)
         return late + self._confirm()
+
+    def admits(self, block: RecordBlock) -> bool:
+        return self._newest is not None and not self._held and 0 < block.stamps.item(0) - self._newest <= JUMP
+
+    def let_pass(self, block: RecordBlock) -> None:
+        self._newest = block.stamps.item(-1)
 
     def finish(self) -> list[Any]:
         if self._newest is not None:
@@ -112,6 +119,9 @@ class _Stream:
         self._stale = range(0)  # the stamps of the old run's records that may still come
 
     def add(self, record: Any) -> list[Any]:
+        if self._follows(record.stamp):
+            self._last = [self._last[-1], record.stamp]
+            return [record]
         if record.stamp in self._stale:
             return []
         self._stale = range(0)
@@ -122,6 +132,15 @@ class _Stream:
             return []
         self._last = [*self._last[-1:], record.stamp]
         return self.release()
+
+    def admits(self, block: RecordBlock) -> bool:
+        return self._follows(block.stamps.item(0))
+
+    def let_pass(self, block: RecordBlock) -> None:
+        self._last = [self._last[-1], *block.stamps[-2:].tolist()][-2:]
+
+    def _follows(self, stamp: int) -> bool:
+        return bool(self._last) and stamp > self._last[-1] and not (self._held or self._stale)
 
     def release(self) -> list[Any]:
         held, self._held = self._held, []
@@ -167,8 +186,20 @@ class Restartable:
             return [] if record == given else self._restart(record, [])
         if kind is NewRun:
             return self._restart(record.restart, []) if record.role == "estimator" else []
-        watch = self._detector if self._detector and kind is self._clock else self._streams[kind]
-        return self._feed(watch.add(record))
+        return self._feed(self._timekeeper(kind).add(record))
+
+    def admits(self, block: RecordBlock) -> bool:
+        """Whether no record of this block can restart the stage, be held back or be answered."""
+        steady = self._timekeeper(block.kind).admits(block) and (self.watch is None or self.watch.steady)
+        return steady and self.stage.admits(block)
+
+    def process_block(self, block: RecordBlock) -> list[Any]:
+        """One that it admits."""
+        self._timekeeper(block.kind).let_pass(block)
+        return self._monitored([block], self.stage.process(block))
+
+    def _timekeeper(self, kind: type) -> JumpDetector | _Stream:
+        return self._detector if self._detector and kind is self._clock else self._streams[kind]
 
     def finish(self) -> list[Any]:
         held = self._detector.finish() if self._detector else []
@@ -181,9 +212,11 @@ class Restartable:
             if type(record) is Restart:
                 self._given = record
                 results += self._restart(record, [record])
-            else:
+            elif self.watch:
                 results += self._watch_mounts(record)
                 results += self._monitored([record], self.stage.process(record))
+            else:
+                results += self.stage.process(record)
         return results
 
     def _monitored(self, taken: list[Any], given: list[Any]) -> list[Any]:

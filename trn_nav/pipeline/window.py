@@ -7,10 +7,11 @@ import numpy as np
 from trn_nav.config.schema import Config
 from trn_nav.filter.process import PLANETS
 from trn_nav.geometry import Array, Pose
+from trn_nav.imu_blocks import ImuBlock
 from trn_nav.pipeline.crosscheck import Readings, ScanPath, Tolerances, cross_check
 from trn_nav.pipeline.slices import Sliced
 from trn_nav.pipeline.suspects import Suspect, suspect
-from trn_nav.records import SECOND, ImuSample, Registration, StaticTransform
+from trn_nav.records import SECOND, ImuSample, Registration
 from trn_nav.sensors.extrinsics import Extrinsics
 from trn_nav.sensors.imu.grades import errors_of
 from trn_nav.sensors.imu.ingest import STANDARD_GRAVITY
@@ -18,7 +19,7 @@ from trn_nav.tally import Tally
 
 SPAN, SPACING, FEWEST_POSES = 8 * SECOND, 9 * SECOND // 50, 12
 _LONGEST_STEP, _MARGIN = SECOND, 3 * SECOND
-_MOST_SAMPLES, _SLICE = 20_000, 1000
+_MOST_SAMPLES = 20_000
 _BLIND = np.diag([1e-2] * 3 + [1.0] * 3)  # the information of a direction that a scan does not show
 _NOISE = (3e-4, 5e-3)  # rad/sqrt(s) and m/s/sqrt(s)
 _CLOCK = 0.005  # s, beside what the filter knows of it
@@ -31,12 +32,15 @@ def expected_gravity(config: Config) -> float:
     return world.gravity or (PLANETS[world.planet].gravity if world.planet else STANDARD_GRAVITY)
 
 
-def readings_of(samples: list[ImuSample] | deque[ImuSample]) -> Readings:
-    own = samples[-1].mount.R
-    rates, forces = np.array([s.angular_rate for s in samples]), np.array([s.specific_force for s in samples])
-    noises = np.array([[s.gyro_noise for s in samples], [s.accel_noise for s in samples]]).T
-    times = np.array([s.stamp for s in samples]) / SECOND
-    return Readings(times, np.hstack((rates @ own, forces @ own, noises)), samples[-1].averaged)
+def readings_of(samples: list[ImuSample]) -> Readings:
+    rows = np.array([(*s.angular_rate, *s.specific_force, s.gyro_noise, s.accel_noise) for s in samples])
+    return _in_own_axes(np.array([sample.stamp for sample in samples]), rows, samples[-1])
+
+
+def _in_own_axes(stamps: Array, rows: Array, last: ImuSample) -> Readings:
+    turn = np.eye(8)
+    turn[:3, :3] = turn[3:6, 3:6] = last.mount.R
+    return Readings(stamps / SECOND, rows @ turn, last.averaged)
 
 
 def path_of(times: Array, poses: list[Pose], covariances: Array, lidar: Pose) -> ScanPath:
@@ -45,13 +49,7 @@ def path_of(times: Array, poses: list[Pose], covariances: Array, lidar: Pose) ->
     return ScanPath(times, R, np.array([pose.p for pose in poses]) - R @ lidar.p, covariances, lidar)
 
 
-def _checked(track: ScanPath, samples: list[ImuSample], tolerances: Tolerances, gravity: float) -> Check:
-    parts = []
-    for start in range(0, len(samples), _SLICE):
-        parts.append(readings_of(samples[start : start + _SLICE]))
-        yield
-    times, values, averaged = zip(*parts, strict=True)
-    readings = Readings(np.concatenate(times), np.concatenate(values), averaged[-1])
+def _checked(track: ScanPath, readings: Readings, tolerances: Tolerances, gravity: float) -> Check:
     try:
         check = yield from cross_check(track, readings, tolerances, gravity)
         found = yield from suspect(check)
@@ -60,59 +58,84 @@ def _checked(track: ScanPath, samples: list[ImuSample], tolerances: Tolerances, 
         return None
 
 
+class _SampleLog:
+    """The newest samples that came in order, as an ImuBlock has them."""
+
+    def __init__(self) -> None:
+        self._stamps, self._rows = np.empty(0, np.int64), np.empty((0, 8))
+        self._count = 0
+
+    def add(self, block: ImuBlock) -> bool:
+        count, more = self._count, len(block.stamps)
+        if count and block.stamps.item(0) <= self._stamps.item(count - 1):
+            return False
+        if count + more > len(self._stamps):
+            stamps, rows = self.recent()
+            count, room = len(stamps), len(stamps) + more + 1024
+            self._stamps = np.concatenate((stamps, np.empty(room, np.int64)))
+            self._rows = np.concatenate((rows, np.empty((room, 8))))
+        self._count = end = count + more
+        self._stamps[count:end], self._rows[count:end] = block.stamps, block.rows
+        return True
+
+    def recent(self) -> tuple[Array, Array]:
+        stamps = self._stamps[: self._count]
+        first = int(stamps.searchsorted(stamps[-1] - SPAN - _MARGIN)) - 1 if self._count else 0
+        first = max(first, self._count - _MOST_SAMPLES, 0)
+        return stamps[first:], self._rows[first : self._count]
+
+
 class ScanWindow:
     def __init__(self, config: Config, tally: Tally) -> None:
         self._config, self._found = config, tally
-        self._extrinsics = Extrinsics(config, Tally())  # The estimator has warned of any guess.
-        self._samples: deque[ImuSample] = deque(maxlen=_MOST_SAMPLES)
+        self.extrinsics = Extrinsics(config, Tally())  # The estimator has warned of any guess.
+        self._samples = _SampleLog()
+        self._last: ImuBlock | None = None
         self._scans: deque[Registration] = deque()
         self._fresh = False  # whether a scan has come since the last check
         self._due = 0
 
     @property
     def newest(self) -> int:
-        return self._samples[-1].stamp
+        return int(self._last.stamps[-1]) if self._last else 0
 
-    def add(self, record: ImuSample | Registration | StaticTransform) -> Check | None:
+    def add_samples(self, block: ImuBlock) -> None:
+        if self._samples.add(block):
+            self._last = block
+
+    def add_scan(self, scan: Registration) -> Check | None:
         """Returns the check that has fallen due, if one has."""
-        samples, scans = self._samples, self._scans
-        if isinstance(record, StaticTransform):
-            self._extrinsics.add(record)
-        elif isinstance(record, ImuSample):
-            if not samples or record.stamp > samples[-1].stamp:
-                samples.append(record)
-            if record.stamp - samples[0].stamp > SPAN + _MARGIN:
-                samples.popleft()
-        elif record.information.any() and (not scans or record.stamp - scans[-1].stamp >= SPACING):
-            broken = scans and (
-                record.map_id != scans[-1].map_id or record.stamp - scans[-1].stamp > _LONGEST_STEP
-            )
-            found = self.check() if broken else None
-            while scans and (broken or record.stamp - scans[0].stamp > SPAN):
-                scans.popleft()
-            scans.append(record)
-            self._fresh = True
-            return found or (self.check() if record.stamp >= self._due else None)
-        return None
+        scans = self._scans
+        if (scans and scan.stamp - scans[-1].stamp < SPACING) or not scan.information.any():
+            return None
+        broken = scans and (scan.map_id != scans[-1].map_id or scan.stamp - scans[-1].stamp > _LONGEST_STEP)
+        found = self.check() if broken else None
+        while scans and (broken or scan.stamp - scans[0].stamp > SPAN):
+            scans.popleft()
+        scans.append(scan)
+        self._fresh = True
+        return found or (self.check() if scan.stamp >= self._due else None)
 
     def check(self) -> Check | None:
-        if not self._fresh or len(self._scans) < FEWEST_POSES or len(self._samples) < FEWEST_POSES:
+        if not self._fresh or len(self._scans) < FEWEST_POSES or self._last is None:
             return None
-        config, first, last = self._config, self._samples[0], self._samples[-1]
+        stamps, rows = self._samples.recent()
+        if len(stamps) < FEWEST_POSES:
+            return None
+        config, first, last = self._config, stamps.item(0), self._last.sample(-1)
         self._fresh, self._due = False, self._scans[-1].stamp + 2 * SECOND
         given = config.clock.points_offset
         clock = self._found.calibration.get("clock.points_offset", {"value": given, "sigma": 0.0})
         shift = round((clock["value"] - given) * SECOND)
-        scans = [scan for scan in self._scans if first.stamp < scan.stamp + shift < last.stamp - SECOND // 50]
+        scans = [scan for scan in self._scans if first < scan.stamp + shift < last.stamp - SECOND // 50]
         if len(scans) < FEWEST_POSES:
             return None
-        lidar = last.mount.inverse() @ self._extrinsics.in_body("points", scans[-1].frame, last)
+        lidar = last.mount.inverse() @ self.extrinsics.in_body("points", scans[-1].frame, last)
         times = np.array([scan.stamp + shift for scan in scans]) / SECOND
         covariances = np.linalg.inv(np.array([scan.information for scan in scans]) + _BLIND)
         track = path_of(times, [scan.pose for scan in scans], covariances, lidar)
-        return _checked(
-            track, list(self._samples), self._tolerances(clock["sigma"]), expected_gravity(config)
-        )
+        readings = _in_own_axes(stamps, rows, last)
+        return _checked(track, readings, self._tolerances(clock["sigma"]), expected_gravity(config))
 
     def _tolerances(self, clock_sigma: float) -> Tolerances:
         """What the filter's covariance allows for."""

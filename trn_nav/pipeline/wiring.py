@@ -6,6 +6,7 @@ from typing import Any
 
 from trn_nav.config.schema import Config
 from trn_nav.filter.smoother import Segment
+from trn_nav.imu_blocks import ImuBlock, ReadingBlock, RecordBlock
 from trn_nav.pipeline.restart import Restartable
 from trn_nav.pipeline.stages import stages_for
 from trn_nav.pipeline.unused import warn_unused
@@ -24,6 +25,7 @@ from trn_nav.sensors.registry import INPUTS
 from trn_nav.tally import Tally
 
 OUTPUTS = frozenset((NavState, Keyframe, Update, Inflation, Origin, RegisteredScan, Registration))
+_GIVEN = OUTPUTS | {MapCorrection, Segment}
 _INPUTS = {each.record: each for each in INPUTS.values()}
 
 
@@ -52,7 +54,7 @@ class Pipeline:
         return self._stages["pose_graph"].stage if "pose_graph" in self._stages else None
 
     def push(self, record: Any) -> list[Any]:
-        """Take one sensor record, and return the outputs that follow from it."""
+        """Take one sensor record, or a block of IMU readings, and return the outputs that follow from it."""
         if (sensor := _INPUTS.get(type(record))) and not sensor.sound(record):
             self.tally.discard(sensor.source, "not finite, or out of range")
             return []
@@ -71,11 +73,24 @@ class Pipeline:
     def _deliver(self, records: list[Any]) -> list[Any]:
         queue, outputs = deque(records), []
         while queue:
-            record = queue.popleft()
-            if type(record) is Restart and record.stamp != record.until:
-                outputs += self._drain(self._unanswered)
-            if type(record) in OUTPUTS or type(record) in (MapCorrection, Segment):
+            kind = type(record := queue.popleft())
+            if kind in _GIVEN:
                 outputs.append(record)
-            for name, stage in self._routes[type(record)]:
+            elif kind is ImuBlock or kind is ReadingBlock:
+                outputs += self._deliver_block(record)
+            elif kind is Restart and record.stamp != record.until:
+                outputs += self._drain(self._unanswered)
+            for name, stage in self._routes[kind]:
                 queue += self.tally.timed(name, stage.process, record)
+        return outputs
+
+    def _deliver_block(self, block: RecordBlock) -> list[Any]:
+        """Its records go singly, each with all that follows from it, until every stage admits the rest."""
+        takers, outputs, timed = self._routes[block.kind], [], self.tally.timed
+        for record in block:
+            if all(timed(name, stage.admits, block) for name, stage in takers):
+                given = [each for name, stage in takers for each in timed(name, stage.process_block, block)]
+                return outputs + self._deliver(given)
+            outputs += self._deliver([record])
+            block = block.rest()
         return outputs

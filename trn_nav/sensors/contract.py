@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 from trn_nav.filter.state import Estimate
 from trn_nav.geometry import Array, Pose
+from trn_nav.imu_blocks import RecordBlock
 from trn_nav.parameters import Parameters, Section
 from trn_nav.records import NavState, Prediction, PredictionRequest, StartHint
 from trn_nav.tally import Tally
@@ -43,6 +44,10 @@ class Stage(Protocol):
     def wants(self, kind: type) -> bool:
         """Whether records of this type are of use, going by the last bulky input. If not, none are sent."""
         return True
+
+    def admits(self, block: RecordBlock) -> bool:
+        """Whether `process` can now take this block whole, to the same effect as its records one by one."""
+        return False
 
 
 class Estimator(Stage, Protocol):

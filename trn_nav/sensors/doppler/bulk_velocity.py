@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from trn_nav.geometry.rotations import Array
+from trn_nav.imu_blocks import ImuBlock, RecordBlock
 from trn_nav.parameters import Parameters
 from trn_nav.records import BulkVelocity, ImuSample, Scan, StaticTransform
 from trn_nav.sensors.contract import Stage
@@ -33,9 +34,11 @@ class BulkVelocityStage(Stage):
         self._faults, self._has_doppler = 0, True
         self._idle = [f"bulk_velocity.{key}" for key in self._config.changes()]  # if there is no Doppler
 
-    def process(self, record: Scan | ImuSample | StaticTransform) -> list[Any]:
+    def process(self, record: Scan | ImuSample | ImuBlock | StaticTransform) -> list[Any]:
         if not isinstance(record, Scan):
-            self._track.add(record)
+            if self.wants(type(record)):
+                for each in record if isinstance(record, ImuBlock) else (record,):
+                    self._track.add(each)
             return []
         self._has_doppler = record.doppler is not None
         if record.doppler is None:
@@ -52,6 +55,9 @@ class BulkVelocityStage(Stage):
 
     def wants(self, kind: type) -> bool:
         return self._has_doppler or kind is StaticTransform
+
+    def admits(self, block: RecordBlock) -> bool:
+        return True
 
     def _fit(self, scan: Scan, doppler: Array) -> BulkVelocity:
         skip = ~(np.abs(doppler) < _FASTEST)

@@ -1,44 +1,59 @@
 """A gyro or an accelerometer whose driver goes on sending its last reading."""
 
-from collections import deque
+from typing import Any
 
 import numpy as np
 
-from trn_nav.geometry.rotations import Array
+from trn_nav.compiled import kernel
 from trn_nav.records import SECOND
 
 _LASTING, _FEWEST = SECOND // 10, 3  # a driver that publishes faster than it samples repeats for less
 _HISTORY, _REVERSALS = 20, 0.3  # readings; the share of their third differences that change sign
 _ROUNDING = 1e-7
 
+# What is kept of one sensor. It starts as zeros.
+FREEZING = np.dtype(
+    [
+        ("history", "f8", (_HISTORY, 3)),  # a ring of readings, of which no two neighbours are equal
+        ("holds", "i8", (_HISTORY,)),  # how often the reading before each of those was repeated
+        ("changes", "i8"),  # how many have entered the ring
+        ("since", "i8"),  # the stamp of the last that did
+        ("repeats", "i8"),
+    ]
+)
 
-class Freezing:
-    """A simulator without noise holds a reading too, and so does a gyro that rounds rest to zero."""
 
-    def __init__(self) -> None:
-        self._history: deque[list[float]] = deque(maxlen=_HISTORY)  # no two neighbours are equal
-        self._since = self._repeats = 0
-        self._holds: deque[int] = deque([0], maxlen=_HISTORY)  # how often each of those was repeated
-        self._noisy: bool | None = None
+@kernel
+def _was_noisy(sensor: Any) -> bool:
+    history, reversals = sensor.history, 0
+    for axis in range(3):
+        a = b = c = before = 0.0
+        for n in range(_HISTORY):
+            d = history[(sensor.changes + n) % _HISTORY, axis]
+            step = d - 3.0 * c + 3.0 * b - a
+            if n > 3 and step * before < -_ROUNDING * _ROUNDING:
+                reversals += 1
+            a, b, c, before = b, c, d, step
+    return reversals > _REVERSALS * 3 * (_HISTORY - 4)
 
-    def seconds(self, stamp: int, reading: Array) -> float:
-        """For how long the sensor has been frozen; zero if it is not."""
-        values, history = reading.tolist(), self._history
-        if not history or values != history[-1]:
-            history.append(values)
-            self._holds.append(self._repeats)
-            self._since, self._repeats, self._noisy = stamp, 0, None
-            return 0.0
-        self._repeats += 1
-        if stamp - self._since < _LASTING or self._repeats < _FEWEST:
-            return 0.0
-        if self._noisy is None:
-            self._noisy = self._was_noisy()
-        unusual = self._repeats > 10 * sorted(self._holds)[len(self._holds) * 3 // 4]
-        return (stamp - self._since) / SECOND if self._noisy and unusual else 0.0
 
-    def _was_noisy(self) -> bool:
-        if len(self._history) < _HISTORY or not any(self._history[-1]):
-            return False
-        steps = np.diff(self._history, 3, axis=0)
-        return bool((steps[1:] * steps[:-1] < -(_ROUNDING**2)).mean() > _REVERSALS)
+@kernel
+def frozen_seconds(sensor: Any, stamp: int, x: float, y: float, z: float) -> float:
+    """For how long a sensor has been frozen at this reading; zero if it is not.
+
+    A simulator without noise holds a reading too, and so does a gyro that rounds rest to zero.
+    """
+    history, at = sensor.history, (sensor.changes - 1) % _HISTORY
+    if sensor.changes == 0 or x != history[at, 0] or y != history[at, 1] or z != history[at, 2]:
+        at = sensor.changes % _HISTORY
+        history[at, 0], history[at, 1], history[at, 2], sensor.holds[at] = x, y, z, sensor.repeats
+        sensor.changes, sensor.since, sensor.repeats = sensor.changes + 1, stamp, 0
+        return 0.0
+    sensor.repeats += 1
+    if stamp - sensor.since < _LASTING or sensor.repeats < _FEWEST or sensor.changes < _HISTORY:
+        return 0.0
+    shorter = 0
+    for n in range(_HISTORY):
+        shorter += 10 * sensor.holds[n] < sensor.repeats
+    frozen = shorter > _HISTORY * 3 // 4 and (x != 0.0 or y != 0.0 or z != 0.0) and _was_noisy(sensor)
+    return (stamp - sensor.since) / SECOND if frozen else 0.0

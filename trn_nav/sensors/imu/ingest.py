@@ -1,17 +1,22 @@
 """IMU ingestion: checks, units, mount, gaps, frozen readings."""
 
 import math
+from dataclasses import replace
+from statistics import median
 from typing import Any
 
 import numpy as np
 
 from trn_nav.geometry import Array, Pose
+from trn_nav.imu_blocks import ImuBlock, ReadingBlock, RecordBlock
 from trn_nav.parameters import Parameters
-from trn_nav.records import SECOND, ImuReading, ImuSample, StaticTransform
+from trn_nav.records import SECOND, ImuReading, StaticTransform
 from trn_nav.sensors.contract import Stage
 from trn_nav.sensors.extrinsics import Extrinsics, differ
-from trn_nav.sensors.imu.freezing import Freezing
-from trn_nav.sensors.imu.noise import Clipping, NoiseMeter
+from trn_nav.sensors.imu.clipping import new_clippings
+from trn_nav.sensors.imu.conversion import CLIPPED, FINDINGS, FROZEN, SENSORS, SLOW_PERIOD, STEP, STREAM, convert
+from trn_nav.sensors.imu.freezing import FREEZING
+from trn_nav.sensors.imu.noise import new_meters
 from trn_nav.tally import Tally
 
 STANDARD_GRAVITY = 9.80665
@@ -19,8 +24,6 @@ _UNIT_WINDOW = SECOND // 5  # of readings, to tell their unit
 _MOUNT_WAIT = SECOND  # for /tf_static, which may be heard after the first readings
 _MOST_HELD = 10_000
 _MAX_RATE, _MAX_FORCE = 200.0, 5000.0  # rad/s and m/s^2: beyond any navigation IMU's range
-_GAP_PERIODS = 3.5
-_SLOW_PERIOD = 0.03  # s
 
 
 class ImuIngest(Stage):
@@ -32,14 +35,18 @@ class ImuIngest(Stage):
         self._config, self._tally = config, tally
         self._extrinsics = Extrinsics(config, tally)
         self._held: list[ImuReading] = []
-        self._meter: NoiseMeter | None = None
         self._frame, self._body_frame, self._mount = "", "", Pose.identity()
-        self._to_body: Array = np.eye(6)  # units and axes
-        self._clipping = Clipping(tally, (1.0, 1.0))
-        self._freezing = {"gyro": Freezing(), "accelerometer": Freezing()}
-        self._newest, self._period = 0, 0.0
+        self._increments, degrees = config.imu.increments, config.imu.gyro_unit == "deg/s"
+        self._gyro_scale = math.pi / 180.0 if degrees else 1.0
+        self._max_rate = _MAX_RATE / self._gyro_scale
+        self._surely_sound = np.repeat([self._max_rate / 2, _MAX_FORCE / 2], 3)  # on each axis
+        self._freezings = np.zeros(2, FREEZING)
+        self._kept: tuple[Array, ...] = ()  # by `convert`, once unit and mount are settled
 
-    def process(self, record: ImuReading | StaticTransform) -> list[Any]:
+    def process(self, record: ImuReading | ReadingBlock | StaticTransform) -> list[Any]:
+        if isinstance(record, ReadingBlock):
+            self._tally.counts["imu"]["read"] += len(record.stamps)
+            return [self._convert(record.stamps, record.rows, record.frame)]
         if isinstance(record, StaticTransform):
             self._extrinsics.add(record)
             self._follow_mount()
@@ -48,43 +55,46 @@ class ImuIngest(Stage):
         if fault := self._fault(record):
             self._tally.count("imu", "dropped", fault)
             return []
-        if self._meter is not None:
-            return [self._convert(record, self._meter)]
+        if self._kept:
+            row = np.concatenate((record.angular_rate, record.specific_force), dtype=float)
+            return [self._convert(np.array((record.stamp,), np.int64), row[None], record.frame).sample(0)]
         self._held.append(record)
         wait = _MOUNT_WAIT if self._extrinsics.find("imu", record.frame) is None else _UNIT_WINDOW
         ready = record.stamp - self._held[0].stamp >= wait or len(self._held) >= _MOST_HELD
         return self.finish() if ready else []
+
+    def admits(self, block: RecordBlock) -> bool:
+        return bool(self._kept and (np.abs(block.rows) < self._surely_sound).all())
 
     def finish(self) -> list[Any]:
         held, self._held = sorted(self._held, key=lambda reading: reading.stamp), []
         if not held:
             return []
         self._settle_mount(held[0].frame)
-        self._settle_period(held)
-        gyro_scale = math.pi / 180.0 if self._config.imu.gyro_unit == "deg/s" else 1.0
-        scales = gyro_scale, self._accel_scale(held)
-        self._to_body = np.kron(np.diag(scales), self._mount.R)
-        self._clipping = Clipping(self._tally, scales)
-        given = (self._config.imu.gyro_noise, self._config.imu.accel_noise)
-        self._meter = meter = NoiseMeter(self._values(held[0]), given)
-        for reading in held[1:]:  # so that the first samples get a measured noise too
-            meter.observe(self._values(reading), self._period, False)
-        meter.observe(self._values(held[0]), self._period, True)
-        self._newest = held[0].stamp
-        return [self._convert(reading, meter) for reading in held]
+        stamps = np.array([reading.stamp for reading in held], np.int64)
+        rows = np.array([(reading.angular_rate, reading.specific_force) for reading in held], float)
+        period, scales = self._period(stamps), (self._gyro_scale, self._accel_scale(held))
+        to_body, imu = np.multiply.outer(scales, self._mount.R), self._config.imu
+        first = to_body @ rows[0, :, :, None] / (period if imu.increments else 1.0)
+        self._kept = (
+            np.array([(to_body, imu.increments, stamps[0], period)], STREAM),
+            new_meters(first, (imu.gyro_noise, imu.accel_noise)),
+            new_clippings(scales),
+        )
+        samples = self._convert(stamps, rows.reshape(-1, 6), held[0].frame)
+        return [replace(sample, frame=reading.frame) for sample, reading in zip(samples, held, strict=True)]
 
     def _fault(self, reading: ImuReading) -> str:
         rate, force = math.hypot(*reading.angular_rate.tolist()), math.hypot(*reading.specific_force.tolist())
         if not math.isfinite(rate + force):
             return "not finite, or marked absent"
-        max_rate = math.degrees(_MAX_RATE) if self._config.imu.gyro_unit == "deg/s" else _MAX_RATE
-        return "out of range" if rate > max_rate or force > _MAX_FORCE else ""
+        return "out of range" if rate > self._max_rate or force > _MAX_FORCE else ""
 
     def _follow_mount(self) -> None:
         """A mount that comes late or changes is settled anew. The estimator then begins again."""
-        mount = self._extrinsics.find("imu", self._frame) if self._meter else None
+        mount = self._extrinsics.find("imu", self._frame) if self._kept else None
         if mount and (self._body_frame != self._config.frames.body or differ(mount, self._mount)):
-            self._meter = None
+            self._kept = ()
 
     def _settle_mount(self, frame: str) -> None:
         self._frame = frame
@@ -102,7 +112,7 @@ class ImuIngest(Stage):
             return STANDARD_GRAVITY if unit == "g" else 1.0
         if self._config.imu.increments:
             return 1.0
-        size = float(np.median([np.linalg.norm(reading.specific_force) for reading in held]))
+        size = median(math.hypot(*reading.specific_force.tolist()) for reading in held)
         # The Moon's 1.62 m/s^2 and free fall lie outside this band. A thrust in orbit may lie in it.
         if not 0.6 < size < 1.35 or not on_earth or self._config.rendezvous.altitude:
             return 1.0
@@ -113,66 +123,44 @@ class ImuIngest(Stage):
         )
         return STANDARD_GRAVITY
 
-    def _settle_period(self, held: list[ImuReading]) -> None:
-        steps = np.diff([reading.stamp for reading in held]) * 1e-9
-        self._period = float(np.median(steps[steps > 0])) if steps.any() else 0.01
-        if self._period > _SLOW_PERIOD and not self._config.imu.increments:
+    def _period(self, stamps: Array) -> float:
+        steps = np.diff(stamps) * 1e-9
+        period = median(steps[steps > 0].tolist()) if steps.any() else 0.01
+        if period > SLOW_PERIOD and not self._increments:
             self._tally.warn(
                 "imu rate",
-                f"The IMU runs at only {1 / self._period:.0f} Hz. Motion between samples counts as noise, "
+                f"The IMU runs at only {1 / period:.0f} Hz. Motion between samples counts as noise, "
                 "so the covariance is wider than a faster IMU would give.",
             )
+        return float(period)
 
-    def _values(self, reading: ImuReading, interval: float = 0.0) -> Array:
-        """Rate and force. Increments are spread over their interval; the usual one, if it is unknown."""
-        values = self._to_body @ np.concatenate((reading.angular_rate, reading.specific_force))
-        return values / (interval or self._period) if self._config.imu.increments else values
+    def _convert(self, stamps: Array, readings: Array, frame: str) -> ImuBlock:
+        (stream, meters, clippings), count = self._kept, len(stamps)
+        samples, findings = np.empty((count, 8)), np.empty((count, FINDINGS))
+        if convert(stamps, readings, stream, meters, clippings, self._freezings, samples, findings):
+            for stamp, row in zip(stamps.tolist(), findings.tolist(), strict=True):
+                self._report(stamp * 1e-9, row)
+        return ImuBlock(stamps, samples, frame, self._body_frame, self._mount, self._increments)
 
-    def _frozen(self, reading: ImuReading) -> list[float]:
-        """For how long the gyro and the accelerometer have been."""
-        spans = []
-        for (name, freezing), values in zip(
-            self._freezing.items(), (reading.angular_rate, reading.specific_force), strict=True
-        ):
-            spans.append(seconds := freezing.seconds(reading.stamp, values))
-            if seconds:
-                self._tally.note("imu", f"{name} frozen")
-                self._tally.warn(
+    def _report(self, time: float, findings: list[float]) -> None:
+        tally = self._tally
+        if (step := findings[STEP]) > 0:
+            tally.note("imu", "gap")
+            tally.warn("imu gap", f"The IMU fell silent for {step:.2f} s at {time - step:.3f} s.")
+        elif step < 0:
+            tally.note("imu", "out of order")
+        for k, (name, unit) in enumerate(SENSORS):
+            if seconds := findings[FROZEN + k]:
+                tally.note("imu", f"{name} frozen")
+                tally.warn(
                     f"imu {name} frozen",
-                    f"The {name} froze at {reading.stamp * 1e-9 - seconds:.3f} s, and repeated one reading, "
+                    f"The {name} froze at {time - seconds:.3f} s, and repeated one reading, "
                     "so the IMU missed part of the motion. Check its driver, cable and power.",
                 )
-        return spans
-
-    def _convert(self, reading: ImuReading, meter: NoiseMeter) -> ImuSample:
-        step = (reading.stamp - self._newest) * 1e-9
-        gap = step > max(_GAP_PERIODS * self._period, _SLOW_PERIOD)
-        values = self._values(reading, step if 0.0 < step < 1.5 * self._period else 0.0)
-        if gap:
-            self._tally.note("imu", "gap")
-            self._tally.warn(
-                "imu gap", f"The IMU fell silent for {step:.2f} s at {self._newest * 1e-9:.3f} s."
-            )
-        elif step < 0:
-            self._tally.note("imu", "out of order")
-        frozen = self._frozen(reading) if step > 0 else [0.0, 0.0]
-        if step > 0:
-            self._newest = reading.stamp
-            self._period += 0.02 * (min(step, 2.0 * _GAP_PERIODS * self._period) - self._period)
-            if not any(frozen):
-                meter.observe(values, self._period, gap)
-        hidden = self._clipping.densities(reading, self._period)
-        noise: tuple[float, ...] = meter.densities(self._period, step if gap else 0.0)
-        if any(frozen):  # It hides as much as a gap would.
-            noise = tuple(max(noise[k], meter.densities(self._period, frozen[k])[k]) for k in (0, 1))
-        return ImuSample(
-            reading.stamp,
-            reading.frame,
-            self._body_frame,
-            self._mount,
-            values[:3],
-            values[3:],
-            max(noise[0], hidden[0]),
-            max(noise[1], hidden[1]),
-            self._config.imu.increments,
-        )
+            if limit := findings[CLIPPED + k]:
+                tally.note("imu", f"{name} clipped")
+                tally.warn(
+                    f"imu {name} clipped",
+                    f"The {name} was clipped at {limit:.3g} {unit}, first at {time:.3f} s, so the IMU missed "
+                    "part of the motion. If its driver offers a wider range, choose that.",
+                )
