@@ -1,6 +1,7 @@
 """Run the estimator over a bag, from Python. `trn-nav replay` is this with a progress bar."""
 
 from collections.abc import Callable
+from contextlib import closing
 from functools import partial
 from os.path import expanduser
 from pathlib import Path
@@ -38,13 +39,14 @@ def replay(
         with Recorder(expanduser(out), config, str(bag), mcap, recording) as recorder:
             warm_up(config)
             pipeline = Pipeline(config, graph=True)
-            for record in source.records(pipeline.tally):
-                if isinstance(record, StaticTransform):
-                    recorder.add_static(record)
-                for result in (record,) if isinstance(record, TruthSample) else pipeline.push(record):
-                    recorder.add(result)
-                if progress:
-                    progress(source.done, source.total)
+            with closing(source.blocks(pipeline.tally)) as records:
+                for record in records:
+                    if isinstance(record, StaticTransform):
+                        recorder.add_static(record)
+                    for result in (record,) if isinstance(record, TruthSample) else pipeline.push(record):
+                        recorder.add(result)
+                    if progress:
+                        progress(source.done, source.total)
             for result in pipeline.finish():
                 recorder.add(result)
             return recorder.finish(pipeline.tally, pipeline.graph, partial(_explain, recording, config))

@@ -4,14 +4,17 @@ import heapq
 import os
 from collections import Counter
 from collections.abc import Collection, Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from trn_nav.bags.storage import FAULTS, NEVER, Damage, Entry, Storage, check_size
+from trn_nav.bags.ahead import ahead
+from trn_nav.bags.storage import FAULTS, NEVER, Bytes, Damage, Entry, Storage, check_size
 from trn_nav.records import SECOND
 
 CUT = "a record is incomplete"
 _BLOCK = 1 << 20  # bytes of loose records that are read together
+_VIEWED = 16  # A message of more than one part in so many of its chunk is not copied out of it.
 _MOST_HELD = 1 << 28  # bytes. Where more than this overlaps in time, memory counts for more than order.
 
 
@@ -21,6 +24,11 @@ class Block(NamedTuple):
     at: int  # the first byte, and the one after the last
     stop: int
     channels: frozenset[int]  # empty if unknown
+
+
+class _Loaded(NamedTuple):
+    runs: list[memoryview]  # of records that are in no chunk, or no longer
+    fault: Exception | None  # what came after them
 
 
 class BlockFile(Storage):
@@ -54,8 +62,12 @@ class BlockFile(Storage):
         """Where the record at this byte says that it ends, and whether it is a chunk."""
         raise NotImplementedError
 
-    def entries(self, file: BinaryIO, at: int, stop: int) -> Iterator[Entry]:
-        """The messages in these bytes, up to any fault. Channels that are declared there are noted."""
+    def runs(self, file: BinaryIO, at: int, stop: int) -> Iterator[memoryview]:
+        """The records in these bytes as runs, with what each chunk holds in its place, up to any fault."""
+        raise NotImplementedError
+
+    def entries(self, run: memoryview) -> Iterator[Entry]:
+        """The messages in such a run, up to any fault. Channels that are declared there are noted."""
         raise NotImplementedError
 
     def is_closed(self, file: BinaryIO) -> bool:
@@ -72,25 +84,49 @@ class BlockFile(Storage):
         return memoryview(file.read(count))
 
     def messages(self, channels: Collection[int], since: int) -> Iterator[Entry]:
-        waiting: list[tuple[int, int, int, Entry]] = []
+        waiting: list[tuple[int, int, int, int, Bytes]] = []
         held = 0
-        with self.path.open("rb") as file:
-            for block in self._blocks:
-                if block.end < since or (block.channels and block.channels.isdisjoint(channels)):
-                    continue
+        blocks = [
+            block
+            for block in self._blocks
+            if block.end >= since and not (block.channels and block.channels.isdisjoint(channels))
+        ]
+        with (
+            self.path.open("rb") as file,
+            closing(ahead(lambda block: self._load(file, block.at, block.stop), blocks)) as loads,
+        ):
+            for block in blocks:
                 while waiting and (waiting[0][0] < block.start or held > _MOST_HELD):
-                    entry = heapq.heappop(waiting)[-1]
-                    held -= len(entry[2])
-                    yield entry
-                for n, (channel, received, data) in enumerate(self._whole(file, block.at, block.stop)):
+                    received, _, _, channel, data = heapq.heappop(waiting)
+                    held -= len(data)
+                    yield channel, received, data
+                loaded = next(loads)
+                viewed = sum(map(len, loaded.runs)) // _VIEWED
+                for n, (channel, received, data) in enumerate(self._whole(loaded, block.at, block.stop)):
                     if channel in channels and received >= since:
-                        heapq.heappush(waiting, (received, block.at, n, (channel, received, bytes(data))))
+                        data = data if len(data) > viewed else bytes(data)
+                        heapq.heappush(waiting, (received, block.at, n, channel, data))
                         held += len(data)
-        yield from (row[-1] for row in sorted(waiting))
+        yield from ((channel, received, data) for received, _, _, channel, data in sorted(waiting))
 
-    def _whole(self, file: BinaryIO, at: int, stop: int) -> Iterator[Entry]:
+    def _load(self, file: BinaryIO, at: int, stop: int) -> _Loaded:
+        """Nearly all of its time is spent in calls that release the GIL."""
+        runs: list[memoryview] = []
+        size = 0
         try:
-            yield from self.entries(file, at, stop)
+            for run in self.runs(file, at, stop):
+                check_size(size := size + len(run))
+                runs.append(run)
+        except FAULTS as fault:
+            return _Loaded(runs, fault)
+        return _Loaded(runs, None)
+
+    def _whole(self, loaded: _Loaded, at: int, stop: int) -> Iterator[Entry]:
+        try:
+            for run in loaded.runs:
+                yield from self.entries(run)
+            if loaded.fault:
+                raise loaded.fault
         except FAULTS as fault:
             self.damage = self.damage or (
                 f"is damaged between bytes {at:,} and {stop:,}: {_cause(fault)}. "
@@ -121,7 +157,7 @@ class BlockFile(Storage):
             )
 
     def _count(self, file: BinaryIO, at: int, stop: int) -> None:
-        found = [entry[:2] for entry in self._whole(file, at, stop)]
+        found = [entry[:2] for entry in self._whole(self._load(file, at, stop), at, stop)]
         if found:
             channels, times = zip(*found, strict=True)
             self.counts += Counter(channels)

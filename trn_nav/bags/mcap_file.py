@@ -12,7 +12,7 @@ from trn_nav.bags.storage import Damage, Entry, StoredChannel, text, unpack
 MAGIC = b"\x89MCAP0\r\n"
 _FOOTER, _SCHEMA, _CHANNEL, _MESSAGE, _CHUNK, _CHUNK_INDEX, _STATISTICS = 2, 3, 4, 5, 6, 8, 11
 _HEAD = struct.Struct("<BQ")  # opcode and length
-_MESSAGE_HEAD = struct.Struct("<H4xQ8x")  # channel and receive time
+_MESSAGE_HEAD = struct.Struct("<9xH4xQ8x")  # channel and receive time
 _TAIL = struct.Struct("<9xQ8xI8s")  # the footer's summary start and checksum, and the magic
 
 
@@ -34,7 +34,8 @@ class McapFile(BlockFile):
         if checksum and checksum != zlib.crc32(summary[: -len(MAGIC) - 4]):
             raise Damage("the summary fails its checksum")
         blocks = []
-        for opcode, body in _records(summary):
+        for opcode, record in _records(summary):
+            body = record[_HEAD.size :]
             if opcode == _CHUNK_INDEX:
                 start, end, at, length = struct.unpack_from("<4Q", body)
                 blocks.append(Block(start, end, at, at + length, frozenset(_by_channel(body, 32))))
@@ -52,14 +53,17 @@ class McapFile(BlockFile):
             raise Damage("zeros stand in place of a record")
         return at + _HEAD.size + length + len(MAGIC) * (opcode == _FOOTER), opcode == _CHUNK
 
-    def entries(self, file: BinaryIO, at: int, stop: int) -> Iterator[Entry]:
-        for outer in _records(self.read(file, at, stop - at), open_chunk=True):
-            for opcode, body in _chunk_records(outer[1]) if outer[0] == _CHUNK else (outer,):
-                if opcode == _MESSAGE:
-                    channel, received = _MESSAGE_HEAD.unpack_from(body)
-                    yield channel, received, body[_MESSAGE_HEAD.size :]
-                else:
-                    self._declare(opcode, body)
+    def runs(self, file: BinaryIO, at: int, stop: int) -> Iterator[memoryview]:
+        for opcode, record in _records(self.read(file, at, stop - at), open_chunk=True):
+            yield from _chunk_contents(record[_HEAD.size :]) if opcode == _CHUNK else (record,)
+
+    def entries(self, run: memoryview) -> Iterator[Entry]:
+        for opcode, record in _records(run):
+            if opcode == _MESSAGE:
+                channel, received = _MESSAGE_HEAD.unpack_from(record)
+                yield channel, received, record[_MESSAGE_HEAD.size :]
+            else:
+                self._declare(opcode, record[_HEAD.size :])
 
     def _declare(self, opcode: int, body: memoryview) -> None:
         if opcode == _SCHEMA:
@@ -74,20 +78,20 @@ class McapFile(BlockFile):
 
 
 def _records(data: memoryview, open_chunk: bool = False) -> Iterator[tuple[int, memoryview]]:
-    """Opcodes and bodies. With `open_chunk`, the last may be the beginning of a chunk."""
-    at = 0
-    while at < len(data):
+    """Opcodes and whole records. With `open_chunk`, the last may be the beginning of a chunk."""
+    at, size = 0, len(data)
+    while at < size:
         opcode, length = _HEAD.unpack_from(data, at)
         if opcode == _FOOTER:
             return
-        body = data[at + _HEAD.size : at + _HEAD.size + length]
-        if not opcode or (len(body) < length and not (open_chunk and opcode == _CHUNK)):
+        end = at + _HEAD.size + length
+        if not opcode or (end > size and not (open_chunk and opcode == _CHUNK)):
             raise Damage(CUT)
-        yield opcode, body
-        at += _HEAD.size + length
+        yield opcode, data[at:end]
+        at = end
 
 
-def _chunk_records(body: memoryview) -> Iterator[tuple[int, memoryview]]:
+def _chunk_contents(body: memoryview) -> Iterator[memoryview]:
     size, checksum = struct.unpack_from("<16xQI", body)
     codec, at = sized(body, 28)
     (length,) = struct.unpack_from("<Q", body, at)
@@ -95,7 +99,7 @@ def _chunk_records(body: memoryview) -> Iterator[tuple[int, memoryview]]:
     data = memoryview(unpack(packed, text(codec), size)) if codec else packed
     if checksum and len(packed) == length and checksum != zlib.crc32(data):
         raise Damage("a chunk fails its checksum")
-    yield from _records(data)
+    yield data
     if len(data) != size:
         raise Damage(CUT)
 

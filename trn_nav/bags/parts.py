@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 from collections.abc import Callable
+from functools import lru_cache
 from pathlib import Path, PurePath
 
 from trn_nav.bags import mcap_file, ros1_file, sqlite_file
@@ -59,14 +60,18 @@ def listed_parts(folder: Path) -> list[Path]:
     if not (folder / "metadata.yaml").is_file():
         return []
     try:
-        about = parse_yaml(read_text(folder / "metadata.yaml", MAX_METADATA), "metadata.yaml")
+        return [folder / name for name in _listed(read_text(folder / "metadata.yaml", MAX_METADATA))]
     except InputError:
         return []
-    match about:
+
+
+@lru_cache(1)  # A replay asks more than once, and YAML is slow.
+def _listed(metadata: str) -> tuple[str, ...]:
+    match parse_yaml(metadata, "metadata.yaml"):
         case {"rosbag2_bagfile_information": {"relative_file_paths": list(names)}}:
             if all(isinstance(name, str) and name.isprintable() for name in names):
-                return [folder / name for name in dict.fromkeys(PurePath(name).name for name in names)]
-    return []
+                return tuple(dict.fromkeys(PurePath(name).name for name in names))
+    return ()
 
 
 def open_part(path: Path, scratch: Callable[[], Path]) -> Storage:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from trn_nav.bags import wire
 from trn_nav.bags.parts import FORMATS, find_parts, open_part
-from trn_nav.bags.storage import ZSTD_MAGIC, Damage, Storage, StoredChannel, unpack
+from trn_nav.bags.storage import ZSTD_MAGIC, Bytes, Damage, Storage, StoredChannel, unpack
 from trn_nav.errors import InputError
 
 _MOST_NAMED = 3  # damaged files
@@ -30,7 +30,7 @@ class Topic:
 class RawMessage(NamedTuple):
     topic: Topic
     received: int  # ns on the recorder's clock
-    data: bytes  # CDR, or ROS 1's encoding if the bag's `ros1` is set
+    data: Bytes  # CDR, or ROS 1's encoding if the bag's `ros1` is set
 
 
 class Bag:
@@ -87,7 +87,7 @@ class Bag:
                 wanted = {n: by_key[key] for n, key in keys.items() if key in by_key and part.counts[n]}
                 if wanted and part.end >= since:
                     for channel, received, data in part.messages(wanted, since):
-                        yield RawMessage(wanted[channel], received, self._plain(bytes(data)))
+                        yield RawMessage(wanted[channel], received, self._plain(data))
 
     def deserialize(self, raw: RawMessage) -> Any | None:
         """The message of a standard type or a Livox cloud; None if its bytes are corrupt."""
@@ -99,9 +99,9 @@ class Bag:
             return channel.topic, f"{channel.msgtype} ({channel.encoding})"
         return channel.topic, re.sub(r"^(\w+)/(\w+)$", r"\1/msg/\2", channel.msgtype)
 
-    def _plain(self, data: bytes) -> bytes:
+    def _plain(self, data: Bytes) -> Bytes:
         """rosbag2 can compress each message. No CDR starts as zstd does, so that needs no metadata."""
-        if data.startswith(ZSTD_MAGIC) and not self.ros1:
+        if data[:4] == ZSTD_MAGIC and not self.ros1:
             with suppress(Damage):  # It stays packed, and is counted as corrupt where it is deserialized.
                 return unpack(data, "zstd")
         return data

@@ -45,7 +45,7 @@ class Ros1File(BlockFile):
         if not self.first_record < index <= self.size:
             raise Damage("there is no index")
         blocks = []
-        for header, body in _records(self.read(file, index, self.size - index)):
+        for header, body, _ in _records(self.read(file, index, self.size - index)):
             if header[b"op"] == _CHUNK_INFO:
                 counts, at = dict(struct.iter_unpack("<II", body)), header.number(b"chunk_pos")
                 self.counts.update(counts)
@@ -65,13 +65,16 @@ class Ros1File(BlockFile):
         (length,) = struct.unpack("<I", self.read(file, at, 4))
         return self.size if _is_open_chunk(header) else at + 4 + length, header[b"op"] == _CHUNK
 
-    def entries(self, file: BinaryIO, at: int, stop: int) -> Iterator[Entry]:
-        for outer in _records(self.read(file, at, stop - at)):
-            for header, body in _chunk_records(*outer) if outer[0][b"op"] == _CHUNK else (outer,):
-                if header[b"op"] == _MESSAGE:
-                    yield header.number(b"conn"), header.time(b"time"), body
-                else:
-                    self._declare(header, body)
+    def runs(self, file: BinaryIO, at: int, stop: int) -> Iterator[memoryview]:
+        for header, body, record in _records(self.read(file, at, stop - at)):
+            yield from _chunk_contents(header, body) if header[b"op"] == _CHUNK else (record,)
+
+    def entries(self, run: memoryview) -> Iterator[Entry]:
+        for header, body, _ in _records(run):
+            if header[b"op"] == _MESSAGE:
+                yield header.number(b"conn"), header.time(b"time"), body
+            else:
+                self._declare(header, body)
 
     def _header_at(self, file: BinaryIO, at: int) -> tuple[_Header, int]:
         (length,) = struct.unpack("<I", self.read(file, at, 4))
@@ -90,11 +93,11 @@ def _is_open_chunk(header: _Header) -> bool:
     return header[b"op"] == _CHUNK and not header.number(b"size")
 
 
-def _records(data: memoryview) -> Iterator[tuple[_Header, memoryview]]:
-    """Headers and bodies. The last may be the beginning of a chunk."""
+def _records(data: memoryview) -> Iterator[tuple[_Header, memoryview, memoryview]]:
+    """Headers, bodies and whole records. The last may be the beginning of a chunk."""
     at = 0
     while at < len(data):
-        fields, at = sized(data, at)
+        start, (fields, at) = at, sized(data, at)
         header = _Header(fields)
         if header[b"op"] == _CHUNK:
             (length,) = struct.unpack_from("<I", data, at)
@@ -102,12 +105,12 @@ def _records(data: memoryview) -> Iterator[tuple[_Header, memoryview]]:
             body, at = data[at + 4 : end], end
         else:
             body, at = sized(data, at)
-        yield header, body
+        yield header, body, data[start:at]
 
 
-def _chunk_records(header: _Header, body: memoryview) -> Iterator[tuple[_Header, memoryview]]:
+def _chunk_contents(header: _Header, body: memoryview) -> Iterator[memoryview]:
     codec, size = text(header[b"compression"]), header.number(b"size")
     data = body if codec == "none" else memoryview(unpack(body, codec, size or None))
-    yield from _records(data)
+    yield data
     if len(data) < size:
         raise Damage(CUT)

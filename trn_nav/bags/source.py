@@ -1,6 +1,6 @@
 """A bag as the stream of records that the pipeline takes."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import combinations, islice
 from time import perf_counter
@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from trn_nav.bags import wire
+from trn_nav.bags.layouts import MALFORMED, TRANSFORMS, ImuFields
 from trn_nav.bags.reader import Bag, RawMessage, Topic
+from trn_nav.bags.storage import Bytes
 from trn_nav.bags.topics import find_inputs, topics_of
 from trn_nav.config.schema import Config
 from trn_nav.geometry import Array, Pose
+from trn_nav.imu_blocks import LONGEST_STEP, ReadingBlock
 from trn_nav.pipeline.mounts import FixedJoints
 from trn_nav.pipeline.unused import warn_unused
 from trn_nav.records import SECOND, StaticTransform
@@ -22,6 +24,8 @@ from trn_nav.sensors.registry import INPUTS
 from trn_nav.tally import CORRUPT, Tally
 
 _LOOK = 30 * SECOND  # of /tf. If it has tied no sensor by then, a long bag is not read twice for it.
+_MOST_READINGS = 256  # in a block
+_READING = "reading"
 _TRIES = 20  # messages, for one that is whole
 
 
@@ -40,44 +44,97 @@ class BagSource:
 
     def records(self, tally: Tally) -> Iterator[Any]:
         """Sensor records and truth. Adds the seconds of "reading" and of "decoding" clouds to the tally."""
+        for record in self.blocks(tally, 1):
+            yield from record if isinstance(record, ReadingBlock) else (record,)
+
+    def blocks(self, tally: Tally, longest: int = _MOST_READINGS) -> Generator[Any, None, None]:
+        """The same, but IMU readings in a row come as a ReadingBlock, which truth overtakes."""
         bag, inputs, seconds = self._bag, self.inputs, tally.seconds
         warn_unused(inputs.config, tally, inputs.sensors)
         yield from read_mounts(bag, inputs.sensors, inputs.config, tally)
-        decoders = {name: INPUTS[name].decoder(inputs.config, tally) for name in inputs.sensors}
-        imu_now: int | None = None
         start = perf_counter()
-        for raw in bag.messages(self._streamed):
-            self.done += 1
-            job, names = "reading", self._names.get(raw.topic.name, [])
-            if (msg := read_message(bag, raw, INPUTS[names[0]].source if names else None, tally)) is None:
-                for name in names[1:]:
-                    tally.discard(INPUTS[name].source, CORRUPT)
-                continue
-            if names and INPUTS[names[0]].counter:
-                read = perf_counter()
-                seconds[job] += read - start
-                job, start = "decoding", read
-            arrival = imu_now if inputs.config.imu.enabled else raw.received
-            records = [decoders[name](msg, arrival) for name in names] or [truth_sample(msg)]
-            if names[:1] == ["imu"] and records[0] is not None:
-                imu_now = records[0].stamp
+        for job, record in self._decoded(tally, longest):
             seconds[job] += perf_counter() - start
-            yield from (record for record in records if record is not None)
+            if record is not None:
+                yield record
             start = perf_counter()
         if bag.damage:
             tally.warn("bag.damaged", bag.damage)
 
+    def _decoded(self, tally: Tally, longest: int) -> Iterator[tuple[str, Any]]:
+        """Records or None, each with the job that was being done since the last."""
+        bag, config, imu = self._bag, self.inputs.config, self.inputs.sensors.get("imu")
+        decoders = {name: INPUTS[name].decoder(config, tally) for name in self.inputs.sensors}
+        readings = _Readings(bag.ros1, longest)
+        for raw in bag.messages(self._streamed):
+            self.done += 1
+            names = self._names.get(raw.topic.name, [])
+            if raw.topic is imu:
+                try:
+                    if block := readings.add(raw.data):
+                        yield _READING, block
+                except MALFORMED:
+                    _count_corrupt(raw, ["imu"], tally)
+                if not (names := names[1:]):  # The IMU is the first of all inputs.
+                    continue
+            if names or readings.full:
+                yield _READING, readings.take()
+            if (msg := bag.deserialize(raw)) is None:
+                _count_corrupt(raw, [INPUTS[name].source for name in names], tally)
+            elif not names:
+                yield _READING, truth_sample(msg)
+            else:
+                yield _READING, None
+                arrival = readings.newest if config.imu.enabled else raw.received
+                for name in names:
+                    yield "decoding" if INPUTS[name].counter else _READING, decoders[name](msg, arrival)
+        yield _READING, readings.take()
+
+
+class _Readings:
+    """Gathers IMU messages into blocks of at most `longest`."""
+
+    def __init__(self, ros1: bool, longest: int) -> None:
+        self._fields, self._longest = ImuFields(ros1), longest
+        self._stamps: list[int] = []
+        self._values: list[float] = []
+        self._frame = ""
+        self.newest: int | None = None  # the stamp of the last
+
+    @property
+    def full(self) -> bool:
+        return len(self._stamps) == self._longest
+
+    def add(self, data: Bytes) -> ReadingBlock | None:
+        """Returns the block before, if this message cannot join it."""
+        stamp, frame, values = self._fields.read(data)
+        stamps, block = self._stamps, None
+        if stamps and (self.full or frame != self._frame or not 0 < stamp - stamps[-1] <= LONGEST_STEP):
+            block = self.take()
+        self._stamps.append(stamp)
+        self._values += values
+        self.newest, self._frame = stamp, frame
+        return block
+
+    def take(self) -> ReadingBlock | None:
+        if not self._stamps:
+            return None
+        stamps, rows = np.array(self._stamps, np.int64), np.array(self._values).reshape(-1, 6)
+        self._stamps, self._values = [], []
+        return ReadingBlock(stamps, rows, self._frame)
+
 
 def read_message(bag: Bag, raw: RawMessage, source: str | None, tally: Tally) -> Any | None:
     """None if it is corrupt, which is counted under `source` if it is a sensor's."""
-    msg = bag.deserialize(raw)
-    if msg is None:
-        tally.warn(
-            "bag.corrupt", f"The bag has corrupt messages, first on {raw.topic.name}. They are skipped."
-        )
-        if source:
-            tally.discard(source, CORRUPT)
+    if (msg := bag.deserialize(raw)) is None:
+        _count_corrupt(raw, [source] if source else [], tally)
     return msg
+
+
+def _count_corrupt(raw: RawMessage, sources: list[str], tally: Tally) -> None:
+    tally.warn("bag.corrupt", f"The bag has corrupt messages, first on {raw.topic.name}. They are skipped.")
+    for source in sources:
+        tally.discard(source, CORRUPT)
 
 
 def read_mounts(
@@ -113,7 +170,7 @@ def read_mounts(
 
 def _topics(bag: Bag, name: str) -> list[Topic]:
     """In any namespace."""
-    return [topic for topic in topics_of(bag, (wire.TRANSFORMS,)) if topic.name.rpartition("/")[2] == name]
+    return [topic for topic in topics_of(bag, (TRANSFORMS,)) if topic.name.rpartition("/")[2] == name]
 
 
 def _transforms(bag: Bag, name: str, tally: Tally) -> Iterator[tuple[int, Any]]:

@@ -49,7 +49,8 @@ class SqlitePages(BlockFile):
     def record_end(self, file: BinaryIO, at: int) -> tuple[int, bool]:
         return at + self._page, False
 
-    def entries(self, file: BinaryIO, at: int, stop: int) -> Iterator[Entry]:
+    def runs(self, file: BinaryIO, at: int, stop: int) -> Iterator[memoryview]:
+        """Each is one message's row."""
         data, met = self.read(file, at, stop - at), set[int]()
         for start in range(0, len(data) - self._page + 1, self._page):
             page = data[start : start + self._usable]
@@ -63,10 +64,14 @@ class SqlitePages(BlockFile):
                 except FAULTS:
                     continue
                 match columns:
-                    case [None, int(channel), int(received), memoryview() as message]:
-                        yield channel, received, message
+                    case [None, int(), int(), memoryview()]:
+                        yield payload
                     case [None, str(topic), str(msgtype), "cdr"]:
                         self.channels.setdefault(row, StoredChannel(topic, msgtype, "cdr"))
+
+    def entries(self, run: memoryview) -> Iterator[Entry]:
+        _, channel, received, message = _columns(run)
+        yield channel, received, message
 
     def _cell(self, file: BinaryIO, page: memoryview, at: int, met: set[int]) -> tuple[int, memoryview]:
         """A row's id and bytes, from its chain of overflow pages. None of those may be `met` twice."""

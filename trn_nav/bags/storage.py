@@ -9,6 +9,7 @@ import struct
 import sys
 from collections import Counter
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -25,7 +26,8 @@ NEVER = 1 << 64  # later than any receive time
 _CODECS: dict[str, Any] = {"zstd": zstd, "lz4": lz4.frame, "bz2": bz2}
 _PIECE = 1 << 20
 
-Entry = tuple[int, int, bytes | memoryview]  # a message: its channel, receive time and data
+Bytes = bytes | memoryview
+Entry = tuple[int, int, Bytes]  # a message: its channel, receive time and data
 
 
 class Damage(Exception):
@@ -56,7 +58,7 @@ class Storage:
         raise NotImplementedError
 
 
-def text(data: bytes | memoryview) -> str:
+def text(data: Bytes) -> str:
     return str(data, "utf-8", "replace")
 
 
@@ -79,9 +81,14 @@ def unpacked_pieces(packed: IO[bytes], codec: str) -> Iterator[bytes]:
         raise Damage(f"its {codec} data is corrupt") from None
 
 
-def unpack(packed: bytes | memoryview, codec: str, size: int | None = None) -> bytes:
+def unpack(packed: Bytes, codec: str, size: int | None = None) -> bytes:
     """Memory grows with what really comes out, and never past the `size` that the file declares."""
     check_size(size or 0)
+    if codec == "zstd" and size:  # A sound chunk is one frame, which one call unpacks.
+        with suppress(zstd.ZstdError):
+            whole: bytes = (stream := zstd.ZstdDecompressor()).decompress(packed, size + 1)
+            if stream.eof and len(whole) == size and not stream.unused_data:
+                return whole
     pieces, total = [], 0
     for piece in unpacked_pieces(io.BytesIO(packed), codec):
         pieces.append(piece)

@@ -10,8 +10,8 @@ from typing import Any, Literal
 import yaml
 from rosbags import interfaces, rosbag1, rosbag2
 
+from trn_nav.bags.layouts import TRANSFORMS
 from trn_nav.bags.messages import Messages
-from trn_nav.bags.wire import TRANSFORMS
 from trn_nav.errors import InputError
 from trn_nav.outputs.odometry import Odometry
 

@@ -13,8 +13,8 @@ from dataclasses import replace
 from operator import itemgetter
 from typing import Any, NamedTuple
 
+from trn_nav.bags.layouts import TRANSFORMS
 from trn_nav.bags.messages import Messages
-from trn_nav.bags.wire import TRANSFORMS
 from trn_nav.config.loading import load_config
 from trn_nav.config.schema import Config
 from trn_nav.errors import InputError

@@ -86,7 +86,8 @@ class Pipeline:
 
     def _deliver_block(self, block: RecordBlock) -> list[Any]:
         """Its records go singly, each with all that follows from it, until every stage admits the rest."""
-        takers, outputs, timed = self._routes[block.kind], [], self.tally.timed
+        takers, timed = self._routes[block.kind], self.tally.timed
+        outputs: list[Any] = []
         for record in block:
             if all(timed(name, stage.admits, block) for name, stage in takers):
                 given = [each for name, stage in takers for each in timed(name, stage.process_block, block)]

@@ -42,7 +42,7 @@ def _scale(stream: Any, readings: Array, n: int, step: float, samples: Array) ->
 
 @kernel
 def _rehearse(stream: Any, meters: Array, readings: Array, samples: Array) -> None:
-    """Show the meters the first readings, and go back to the start, so that those get a measured noise too."""
+    """Show the meters the first readings beforehand, so that those get a measured noise too."""
     for count in range(1, len(readings) + 1):
         n = count % len(readings)
         _scale(stream, readings, n, 0.0, samples)

@@ -14,7 +14,16 @@ from trn_nav.records import SECOND, ImuReading, StaticTransform
 from trn_nav.sensors.contract import Stage
 from trn_nav.sensors.extrinsics import Extrinsics, differ
 from trn_nav.sensors.imu.clipping import new_clippings
-from trn_nav.sensors.imu.conversion import CLIPPED, FINDINGS, FROZEN, SENSORS, SLOW_PERIOD, STEP, STREAM, convert
+from trn_nav.sensors.imu.conversion import (
+    CLIPPED,
+    FINDINGS,
+    FROZEN,
+    SENSORS,
+    SLOW_PERIOD,
+    STEP,
+    STREAM,
+    convert,
+)
 from trn_nav.sensors.imu.freezing import FREEZING
 from trn_nav.sensors.imu.noise import new_meters
 from trn_nav.tally import Tally
