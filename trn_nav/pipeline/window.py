@@ -11,6 +11,7 @@ from trn_nav.imu_blocks import ImuBlock
 from trn_nav.pipeline.crosscheck import Readings, ScanPath, Tolerances, cross_check
 from trn_nav.pipeline.slices import Sliced
 from trn_nav.pipeline.suspects import Suspect, suspect
+from trn_nav.pipeline.whitening import whiten
 from trn_nav.records import SECOND, ImuSample, Registration
 from trn_nav.sensors.extrinsics import Extrinsics
 from trn_nav.sensors.imu.grades import errors_of
@@ -94,6 +95,7 @@ class ScanWindow:
         self._scans: deque[Registration] = deque()
         self._fresh = False  # whether a scan has come since the last check
         self._due = 0
+        whiten(np.ones((1, 1)), np.ones((1, 1)))  # so that no check waits for it to be compiled or loaded
 
     @property
     def newest(self) -> int:
