@@ -68,6 +68,24 @@ class Tally:
         self.seconds[job] += perf_counter() - began
         return result
 
+    def add(self, other: "Tally") -> None:
+        """Take in the counts, warnings and times of a later piece of work."""
+        for mine, theirs in ((self.counts, other.counts), (self.reasons, other.reasons)):
+            for source, counts in theirs.items():
+                mine[source].update(counts)
+        for key, text in other.warnings.items():
+            self.warn(key, text)
+        for job, seconds in other.seconds.items():
+            self.seconds[job] += seconds
+
+    def emptied(self) -> "Tally":
+        """Those three, moved to a new tally."""
+        moved = Tally()
+        moved.add(self)
+        for table in (self.counts, self.reasons, self.warnings, self.seconds):
+            table.clear()
+        return moved
+
     def inputs(self) -> dict[str, dict[str, Any]]:
         """Per input: the count of each outcome, and `reasons`."""
         return {

@@ -1,30 +1,46 @@
 """Work for the second core, done a little before it is asked for."""
 
 from collections import deque
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, NamedTuple
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
-_DEPTH = 2
+_MOST_WAITING = 256  # items
 
 
-def ahead(work: Callable[[Item], Result], items: Sequence[Item]) -> Generator[Result, None, None]:
-    """As `map`, with the same results and exceptions in the same places, but `work` runs on a second thread.
+class Job(NamedTuple):
+    work: Callable[[], Any]
+    long: bool = True  # whether it is worth a thread: it takes a while, in calls that release the GIL
 
-    It pays only for work that releases the GIL. The first item is done here, and nothing more until the
-    second is asked for, so a glance at a file starts no thread. Closing the generator ends the thread.
+
+def ahead(items: Iterable[Any], depth: int) -> Generator[Any, None, None]:
+    """The items in their order, with each Job replaced by its result, or by the exception that it raises.
+
+    From the first long one on, they are done in turn on a second thread, up to `depth` before they are
+    asked for. Closing the generator ends that thread.
     """
-    yield from map(work, items[:1])
-    pool = ThreadPoolExecutor(1, "ahead")
+    pool: ThreadPoolExecutor | None = None
+    waiting: deque[Any] = deque()
+    jobs = 0
     try:
-        pending: deque[Future[Result]] = deque()
-        for item in items[1:]:
-            pending.append(pool.submit(work, item))
-            if len(pending) > _DEPTH:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+        for item in items:
+            if isinstance(item, Job):
+                pool = pool or (ThreadPoolExecutor(1, "ahead") if item.long else None)
+                item, jobs = (pool.submit(item.work), jobs + 1) if pool else (item.work(), jobs)
+            waiting.append(item)
+            while waiting and (jobs > depth or len(waiting) > _MOST_WAITING or not _is_job(waiting[0])):
+                jobs -= _is_job(waiting[0])
+                yield _result(waiting.popleft())
+        while waiting:
+            yield _result(waiting.popleft())
     finally:
-        pool.shutdown(cancel_futures=True)
+        if pool:
+            pool.shutdown(cancel_futures=True)
+
+
+def _is_job(item: Any) -> bool:
+    return isinstance(item, Future)
+
+
+def _result(item: Any) -> Any:
+    return item.result() if _is_job(item) else item

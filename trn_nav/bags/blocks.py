@@ -5,15 +5,17 @@ import os
 from collections import Counter
 from collections.abc import Collection, Iterator
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from trn_nav.bags.ahead import ahead
+from trn_nav.bags.ahead import Job, ahead
 from trn_nav.bags.storage import FAULTS, NEVER, Bytes, Damage, Entry, Storage, check_size
 from trn_nav.records import SECOND
 
 CUT = "a record is incomplete"
 _BLOCK = 1 << 20  # bytes of loose records that are read together
+_AHEAD = 2  # blocks that are read and unpacked before they are asked for
 _VIEWED = 16  # A message of more than one part in so many of its chunk is not copied out of it.
 _MOST_HELD = 1 << 28  # bytes. Where more than this overlaps in time, memory counts for more than order.
 
@@ -91,10 +93,7 @@ class BlockFile(Storage):
             for block in self._blocks
             if block.end >= since and not (block.channels and block.channels.isdisjoint(channels))
         ]
-        with (
-            self.path.open("rb") as file,
-            closing(ahead(lambda block: self._load(file, block.at, block.stop), blocks)) as loads,
-        ):
+        with self.path.open("rb") as file, closing(ahead(self._loads(file, blocks), _AHEAD)) as loads:
             for block in blocks:
                 while waiting and (waiting[0][0] < block.start or held > _MOST_HELD):
                     received, _, _, channel, data = heapq.heappop(waiting)
@@ -108,6 +107,11 @@ class BlockFile(Storage):
                         heapq.heappush(waiting, (received, block.at, n, channel, data))
                         held += len(data)
         yield from ((channel, received, data) for received, _, _, channel, data in sorted(waiting))
+
+    def _loads(self, file: BinaryIO, blocks: list[Block]) -> Iterator[Job]:
+        """The first is not worth a thread, since many a caller wants only one message."""
+        for n, block in enumerate(blocks):
+            yield Job(partial(self._load, file, block.at, block.stop), long=n > 0)
 
     def _load(self, file: BinaryIO, at: int, stop: int) -> _Loaded:
         """Nearly all of its time is spent in calls that release the GIL."""

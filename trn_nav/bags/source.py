@@ -1,6 +1,7 @@
 """A bag as the stream of records that the pipeline takes."""
 
 from collections.abc import Generator, Iterator, Mapping
+from contextlib import closing
 from dataclasses import dataclass
 from itertools import combinations, islice
 from time import perf_counter
@@ -8,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from trn_nav.bags.layouts import MALFORMED, TRANSFORMS, ImuFields
+from trn_nav.bags.ahead import ahead
+from trn_nav.bags.decoding import Clouds, DecodedCloud, Readings
+from trn_nav.bags.layouts import MALFORMED, TRANSFORMS
 from trn_nav.bags.reader import Bag, RawMessage, Topic
-from trn_nav.bags.storage import Bytes
 from trn_nav.bags.topics import find_inputs, topics_of
 from trn_nav.config.schema import Config
 from trn_nav.geometry import Array, Pose
-from trn_nav.imu_blocks import LONGEST_STEP, ReadingBlock
+from trn_nav.imu_blocks import ReadingBlock
 from trn_nav.pipeline.mounts import FixedJoints
 from trn_nav.pipeline.unused import warn_unused
 from trn_nav.records import SECOND, StaticTransform
@@ -25,7 +27,6 @@ from trn_nav.tally import CORRUPT, Tally
 
 _LOOK = 30 * SECOND  # of /tf. If it has tied no sensor by then, a long bag is not read twice for it.
 _MOST_READINGS = 256  # in a block
-_READING = "reading"
 _TRIES = 20  # messages, for one that is whole
 
 
@@ -44,84 +45,61 @@ class BagSource:
 
     def records(self, tally: Tally) -> Iterator[Any]:
         """Sensor records and truth. Adds the seconds of "reading" and of "decoding" clouds to the tally."""
-        for record in self.blocks(tally, 1):
+        for record in self._stream(tally, Readings(self._bag.ros1, 1), Clouds(self.inputs)):
             yield from record if isinstance(record, ReadingBlock) else (record,)
 
-    def blocks(self, tally: Tally, longest: int = _MOST_READINGS) -> Generator[Any, None, None]:
-        """The same, but IMU readings in a row come as a ReadingBlock, which truth overtakes."""
+    def blocks(self, tally: Tally) -> Generator[Any, None, None]:
+        """The same for a Pipeline: IMU readings in a row come as a ReadingBlock, which truth overtakes."""
+        return self._stream(tally, Readings(self._bag.ros1, _MOST_READINGS), Clouds(self.inputs))
+
+    def _stream(self, tally: Tally, readings: Readings, clouds: Clouds) -> Generator[Any, None, None]:
         bag, inputs, seconds = self._bag, self.inputs, tally.seconds
         warn_unused(inputs.config, tally, inputs.sensors)
         yield from read_mounts(bag, inputs.sensors, inputs.config, tally)
         start = perf_counter()
-        for job, record in self._decoded(tally, longest):
-            seconds[job] += perf_counter() - start
-            if record is not None:
-                yield record
-            start = perf_counter()
+        with closing(ahead(self._decoded(tally, readings, clouds), 1)) as records:
+            for record in filter(None, records):
+                seconds["reading"] += perf_counter() - start
+                if isinstance(record, DecodedCloud):
+                    tally.add(record.tally)
+                    seconds["reading"] -= record.seconds_here
+                    record = record.scan
+                if record is not None:
+                    yield record
+                start = perf_counter()
         if bag.damage:
             tally.warn("bag.damaged", bag.damage)
 
-    def _decoded(self, tally: Tally, longest: int) -> Iterator[tuple[str, Any]]:
-        """Records or None, each with the job that was being done since the last."""
+    def _decoded(self, tally: Tally, readings: Readings, clouds: Clouds) -> Iterator[Any]:
+        """Records, jobs that decode clouds, and None for what was dropped."""
         bag, config, imu = self._bag, self.inputs.config, self.inputs.sensors.get("imu")
-        decoders = {name: INPUTS[name].decoder(config, tally) for name in self.inputs.sensors}
-        readings = _Readings(bag.ros1, longest)
+        light = [name for name in self.inputs.sensors if not INPUTS[name].counter]
+        decoders = {name: INPUTS[name].decoder(config, tally) for name in light}
         for raw in bag.messages(self._streamed):
             self.done += 1
             names = self._names.get(raw.topic.name, [])
             if raw.topic is imu:
                 try:
                     if block := readings.add(raw.data):
-                        yield _READING, block
+                        yield block
                 except MALFORMED:
                     _count_corrupt(raw, ["imu"], tally)
                 if not (names := names[1:]):  # The IMU is the first of all inputs.
                     continue
             if names or readings.full:
-                yield _READING, readings.take()
+                yield readings.take()
             if (msg := bag.deserialize(raw)) is None:
                 _count_corrupt(raw, [INPUTS[name].source for name in names], tally)
-            elif not names:
-                yield _READING, truth_sample(msg)
-            else:
-                yield _READING, None
-                arrival = readings.newest if config.imu.enabled else raw.received
-                for name in names:
-                    yield "decoding" if INPUTS[name].counter else _READING, decoders[name](msg, arrival)
-        yield _READING, readings.take()
-
-
-class _Readings:
-    """Gathers IMU messages into blocks of at most `longest`."""
-
-    def __init__(self, ros1: bool, longest: int) -> None:
-        self._fields, self._longest = ImuFields(ros1), longest
-        self._stamps: list[int] = []
-        self._values: list[float] = []
-        self._frame = ""
-        self.newest: int | None = None  # the stamp of the last
-
-    @property
-    def full(self) -> bool:
-        return len(self._stamps) == self._longest
-
-    def add(self, data: Bytes) -> ReadingBlock | None:
-        """Returns the block before, if this message cannot join it."""
-        stamp, frame, values = self._fields.read(data)
-        stamps, block = self._stamps, None
-        if stamps and (self.full or frame != self._frame or not 0 < stamp - stamps[-1] <= LONGEST_STEP):
-            block = self.take()
-        self._stamps.append(stamp)
-        self._values += values
-        self.newest, self._frame = stamp, frame
-        return block
-
-    def take(self) -> ReadingBlock | None:
-        if not self._stamps:
-            return None
-        stamps, rows = np.array(self._stamps, np.int64), np.array(self._values).reshape(-1, 6)
-        self._stamps, self._values = [], []
-        return ReadingBlock(stamps, rows, self._frame)
+                continue
+            if not names:
+                yield truth_sample(msg)
+            arrival = readings.newest if config.imu.enabled else raw.received
+            for name in names:
+                if name in decoders:
+                    yield decoders[name](msg, arrival)
+                else:
+                    yield clouds.job(name, msg, arrival, len(raw.data))
+        yield readings.take()
 
 
 def read_message(bag: Bag, raw: RawMessage, source: str | None, tally: Tally) -> Any | None:
