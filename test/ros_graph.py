@@ -54,6 +54,13 @@ class Probe:
             assert time.monotonic() < deadline, "it never happened"
             self.spin(0.01)
 
+    def catch_up(self, *collected):
+        """Take what has come already. A busy probe is behind when its publishers end."""
+        before = None
+        while before != (before := sum(map(len, collected))):
+            for _ in range(10):
+                self.spin(0.01)
+
     def spin(self, seconds):
         self.check()
         self._executor.spin_once(timeout_sec=seconds)

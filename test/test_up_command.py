@@ -5,7 +5,7 @@ import os
 import signal
 import subprocess
 import sys
-from contextlib import suppress
+from collections import deque
 from pathlib import Path
 
 import numpy as np
@@ -19,15 +19,18 @@ pytest.importorskip("trn_nav.msg")
 from geometry_msgs.msg import PoseArray
 from nav_msgs import msg as nav_msgs
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
-from sensor_msgs.msg import NavSatFix, PointCloud2
+from sensor_msgs.msg import Imu, NavSatFix, PointCloud2
 from tf2_msgs.msg import TFMessage
 
+from trn_nav.bags.reader import Bag
 from trn_nav.bags.writer import write_bag
 from trn_nav.config.loading import load_config
 from trn_nav.geometry.geodesy import Site
+from trn_nav.nodes.convert import read_time
 from trn_nav.nodes.environment import node_names
-from trn_nav.nodes.topics import msg
+from trn_nav.nodes.topics import latched, msg
 from trn_nav.outputs.globe import GeodeticFix
+from trn_nav.records import SECOND
 from trn_nav.replay import replay
 from trn_nav.sensors.messages import header_stamp
 from trn_nav.simulation.scenarios import build
@@ -156,18 +159,36 @@ def test_a_first_fix_ties_the_live_topics_and_the_results_to_the_planet(tmp_path
     assert (np.abs(found - truth)[0] < 3.0 * np.sqrt(last.position_covariance[::4])).all()
 
 
-def hold_while_busy(player, node):
-    """Stop the bag while a thread of this node has work, so that no machine is too slow for it."""
-    with suppress(psutil.NoSuchProcess):
-        busy = any(psutil.Process(thread.id).status() == psutil.STATUS_RUNNING for thread in node.threads())
-        (player.suspend if busy else player.resume)()
+def driver(probe, bag):
+    """A function that publishes a bag at once up to so many seconds, from where it last stopped."""
+    publishers = {
+        "/imu/data": (probe.node.create_publisher(Imu, "imu/data", 2000), 1),
+        "/points": (probe.node.create_publisher(PointCloud2, "points", 30), 2),
+        "/tf_static": (probe.node.create_publisher(TFMessage, "tf_static", latched(1)), 2),
+    }
+    probe.until(lambda: all(each.get_subscription_count() >= least for each, least in publishers.values()))
+    with Bag(bag) as recording:
+        topics = [topic for topic in recording.topics if topic.name in publishers]
+        rows = deque((raw.received, raw.topic.name, bytes(raw.data)) for raw in recording.messages(topics))
+    start = rows[0][0]
+
+    def drive(seconds):
+        while rows and rows[0][0] <= start + seconds * SECOND:
+            _, topic, data = rows.popleft()
+            publishers[topic][0].publish(data)
+            if topic == "/tf_static":
+                for node in ("imu_ingest", "mekf"):
+                    probe.until(lambda: probe.report(node)["received"]["/tf_static"])  # noqa: B023
+
+    return drive
 
 
 def test_a_known_map_moves_map_to_odom_while_dead_nodes_come_back(tmp_path):
     flight = mapped_descent(0, tmp_path / "map.tif")
     settings = [LONG_BUFFER, *(f"{key}={json.dumps(value)}" for key, value in flight.settings.items())]
     bag = short_bag(tmp_path / "bag", 6.0, "mcap", flight)
-    with play(bag, tmp_path / "live", settings=settings) as process, probing() as probe:
+    options = [word for setting in settings for word in ("--set", setting)]
+    with up("--out", tmp_path / "live", *options) as process, probing() as probe:
         odometry = probe.collect(nav_msgs.Odometry, "trn_nav/odometry")
         transforms, keyframes = (
             probe.collect(TFMessage, "tf"),
@@ -175,19 +196,23 @@ def test_a_known_map_moves_map_to_odom_while_dead_nodes_come_back(tmp_path):
         )
         states = probe.collect(msg.NavState, "trn_nav/state")
         in_map = probe.collect(nav_msgs.Odometry, "trn_nav/map_odometry")
-        probe.until(lambda: odometry or process.poll() is not None)
-        assert process.returncode is None, process.communicate()[1]
-        player = psutil.Process(process.pid)
-        (localiser,) = (child for child in player.children() if "localisation" in child.cmdline())
-        for child in player.children():
+        fixes = probe.collect(msg.MapFix, "trn_nav/internal/map_fix")
+        children, drive = nodes_once_up(process, settings), driver(probe, bag)
+        drive(0.5)
+        probe.until(lambda: odometry)
+        for child in children:
             if {"bulk_velocity", "pose_graph"} & set(child.cmdline()):
                 child.kill()
-        fixes = probe.collect(msg.MapFix, "trn_nav/internal/map_fix")
-        probe.until(lambda: fixes or process.poll() is not None or hold_while_busy(player, localiser))
-        with suppress(psutil.NoSuchProcess):
-            player.resume()
+        # `map -> odom` moves only with a newer state, so the flight waits for its fixes.
+        for second in range(2, 7):
+            drive(second)
+            due = flight.start + (second - 2) * SECOND
+            probe.until(lambda: fixes and due < min(read_time(fixes[-1].stamp), header_stamp(odometry[-1])))  # noqa: B023
+        probe.until(lambda: in_map and header_stamp(in_map[-1]) > flight.start + 5.9 * SECOND)
+        process.send_signal(signal.SIGINT)
         probe.until(lambda: process.poll() is not None)
-        _, errors = process.communicate()
+        probe.catch_up(odometry, transforms, keyframes, states, in_map)
+        errors = process.stderr.read()
     assert process.returncode == 0, errors
     assert "The node bulk_velocity was ended by signal 9, and is being started again." in errors
 
