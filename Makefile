@@ -69,10 +69,8 @@ $(VENV)/.messages: $(VENV)/.packages CMakeLists.txt package.xml msg $(wildcard m
 	@site="$(SITE)"; cp cmake/trn_nav_generated.py "$$site" && echo "import trn_nav_generated" > "$$site/trn_nav_generated.pth"
 	@touch $@
 
-# Numba does not notice a change in a kernel that is called from another file, so any such change clears its cache.
 $(VENV)/.kernels: $(VENV)/.packages $(shell grep -rlE --include='*.py' '@kernel|numba' trn_nav)
 	@echo "Compiling the kernels"
-	@find trn_nav -name '*.nb[ci]' -delete
 	@$(BIN)/python -c "from trn_nav.pipeline.warmup import warm_up; warm_up()"
 	@touch $@
 

@@ -16,7 +16,8 @@ from trn_nav.config.schema import KEYS, SECTIONS
 
 PACKAGE = Path(__file__).parents[1] / "trn_nav"
 LAYERS = [
-    {"errors", "compiled", "tally"},
+    {"errors", "tally"},
+    {"compiled"},
     {"geometry", "text"},
     {"parameters", "records"},
     {"imu_blocks"},
@@ -129,7 +130,7 @@ from trn_nav.records import ImuReading
 from trn_nav.simulation.scenarios import build
 
 def signatures():
-    kernels = [k for k in gc.get_objects() if type(k).__name__ == "CPUDispatcher"]
+    kernels = [k for k in gc.get_objects() if type(k).__name__ == "Kernel"]
     return {(k.__name__, s) for k in kernels if k.__module__.startswith("trn_nav") for s in k.signatures}
 
 warm_up()

@@ -41,7 +41,7 @@ def parameter(default: Any, meaning: str, **limits: Any) -> Any:
 
 
 class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
     def changes(self) -> list[str]:
         """The dotted keys that ask for something other than their default.
@@ -279,16 +279,16 @@ class Parameters(Section):
     estimator: Literal["mekf", "variational", "planar"] = parameter(
         "mekf", "Which estimator runs. A bag with a 2D laser and no IMU gets `planar` by itself."
     )
-    frames: Frames = Frames()
-    publish: Publish = Publish()
-    world: WorldParameters = WorldParameters()
-    initial: Initial = Initial()
-    filter: Filter = Filter()
-    calibration: CalibrationParameters = CalibrationParameters()
-    relative: Relative = Relative()
-    pose_graph: PoseGraphParameters = PoseGraphParameters()
-    rendezvous: RendezvousParameters = RendezvousParameters()
-    variational: VariationalParameters = VariationalParameters()
+    frames: Frames = Frames.model_construct()
+    publish: Publish = Publish.model_construct()
+    world: WorldParameters = WorldParameters.model_construct()
+    initial: Initial = Initial.model_construct()
+    filter: Filter = Filter.model_construct()
+    calibration: CalibrationParameters = CalibrationParameters.model_construct()
+    relative: Relative = Relative.model_construct()
+    pose_graph: PoseGraphParameters = PoseGraphParameters.model_construct()
+    rendezvous: RendezvousParameters = RendezvousParameters.model_construct()
+    variational: VariationalParameters = VariationalParameters.model_construct()
 
     if TYPE_CHECKING:
 

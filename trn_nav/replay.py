@@ -10,7 +10,7 @@ from typing import Any
 from trn_nav.bags.reader import Bag
 from trn_nav.bags.source import BagSource, TruthSample
 from trn_nav.config.schema import Config
-from trn_nav.pipeline.warmup import warm_up
+from trn_nav.pipeline.warmup import compile_missing
 from trn_nav.pipeline.wiring import Pipeline
 from trn_nav.records import StaticTransform
 from trn_nav.reports.recorder import Recorder
@@ -36,8 +36,8 @@ def replay(
     with Bag(bag) as recording:
         source = BagSource(recording, config)
         config = source.inputs.config
+        compile_missing(config)
         with Recorder(expanduser(out), config, str(bag), mcap, recording) as recorder:
-            warm_up(config)
             pipeline = Pipeline(config, graph=True)
             with closing(source.blocks(pipeline.tally)) as records:
                 for record in records:

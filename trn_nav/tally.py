@@ -1,7 +1,9 @@
 """What became of each input: the source of diagnostics and of summary.json."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from threading import local
 from time import perf_counter
 from typing import Any, Literal, TypeVar, get_args
 
@@ -26,6 +28,27 @@ NO_TIMES, BAD_TIMES, FOREIGN_TIMES = "points.no_times", "points.bad_times", "poi
 DOPPLER_NOT_RIGID = "doppler not rigid"
 
 _CLOUD_USERS = ("doppler", "landmarks", "map")  # the inputs that are made from clouds
+
+
+class _Untimed(local):
+    seconds = 0.0
+
+
+_untimed = _Untimed()
+
+
+def work_clock() -> float:
+    """Seconds, by a clock that stands still while this thread loads or compiles a kernel."""
+    return perf_counter() - _untimed.seconds
+
+
+@contextmanager
+def untimed_work() -> Iterator[None]:
+    began = work_clock()
+    try:
+        yield
+    finally:
+        _untimed.seconds = perf_counter() - began
 
 
 class Tally:
@@ -63,9 +86,9 @@ class Tally:
         self.warnings.setdefault(key, text)
 
     def timed(self, job: str, step: Callable[..., Result], *arguments: Any) -> Result:
-        began = perf_counter()
+        began = work_clock()
         result = step(*arguments)
-        self.seconds[job] += perf_counter() - began
+        self.seconds[job] += work_clock() - began
         return result
 
     def add(self, other: "Tally") -> None:

@@ -39,6 +39,9 @@ def main() -> None:
     # Our matrices are small, so BLAS threads would only spin. It reads these when NumPy is first imported.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(name, "1")
+    # Pydantic would search every installed package for plug-ins, and Numba would import coverage.py.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
+    sys.modules.setdefault("coverage", None)  # type: ignore[arg-type]
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, interrupt)
     app = typer.Typer(

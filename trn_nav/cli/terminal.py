@@ -8,10 +8,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from threading import Timer
+from time import monotonic
 from typing import Any
 
 import typer
 
+_BETWEEN_COUNTS = 2.0  # s
 _signals: list[int] = []  # those that have come
 
 
@@ -25,16 +27,22 @@ def say(text: str, error: bool = False) -> None:
 
 @contextmanager
 def compile_notice() -> Iterator[None]:
-    """Say so, once, if a kernel has to be compiled rather than loaded."""
+    """Say so, once, if a kernel has to be compiled rather than loaded, and then how many have been."""
     from numba.core import event
 
+    from trn_nav.compiled import store
+
     class Notice(event.Listener):
-        given = False
+        began: float | None = None
 
         def on_start(self, _event: Any) -> None:
-            if not self.given:
-                self.given = True
-                say("Compiling kernels. This can take a minute, and later runs reuse them.", error=True)
+            if self.began is None:
+                self.began = self.shown = monotonic()
+                self.earlier = store.files()
+                say("Compiling kernels. This can take half a minute, and later runs reuse them.", error=True)
+            elif monotonic() > self.shown + _BETWEEN_COUNTS:
+                self.shown, done = monotonic(), len(store.files() - self.earlier)
+                say(f"  {done} compiled in {self.shown - self.began:.0f} s", error=True)
 
         def on_end(self, _event: Any) -> None:
             """Numba requires it."""

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import yaml
 
@@ -22,7 +22,7 @@ NODES_OWN = ("graph_folder", "bag", "scenario", "seed", "duration", "wait")  # e
 # Many a driver is called as its sensor's input is, so a node of such a name is not taken for ours.
 NODES = (
     *(name for name in FRONTENDS if name not in INPUTS),
-    *value_schema("estimator")["enum"],
+    *get_args(ALL_KEYS["estimator"].annotation),
     "pose_graph",
 )
 _BLOCK = "ros__parameters"

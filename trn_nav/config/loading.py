@@ -11,7 +11,16 @@ from pydantic import ValidationError
 
 from trn_nav.config.files import parse_yaml, read_parameters, typed
 from trn_nav.config.resources import presets
-from trn_nav.config.schema import ALL_KEYS, KEYS, Config, allowed, is_path, similar_keys, value_schema
+from trn_nav.config.schema import (
+    ALL_KEYS,
+    KEYS,
+    Config,
+    allowed,
+    default_config,
+    is_path,
+    similar_keys,
+    value_schema,
+)
 from trn_nav.errors import InputError
 from trn_nav.sensors.registry import INSTANCES
 
@@ -28,6 +37,8 @@ def load_config(source: str | Path | None = None, overrides: Sequence[str] = ())
 
 def config_from_flat(values: Mapping[str, Any]) -> Config:
     """The defaults, changed by values with dotted keys."""
+    if not values:
+        return default_config()
     tree: dict[str, Any] = {}
     for key, value in values.items():
         _check_key(key)
@@ -56,7 +67,7 @@ def flatten(config: Config) -> dict[str, Any]:
     def read(source: Config, keys: Iterable[str]) -> dict[str, Any]:
         return {key: reduce(getattr, key.split("."), source) for key in keys}
 
-    values, defaults = read(config, KEYS), Config()
+    values, defaults = read(config, KEYS), default_config()
     for keys in (instance.keys.values() for instance in INSTANCES):
         if (own := read(config, keys)) != read(defaults, keys):
             values |= own
@@ -65,7 +76,8 @@ def flatten(config: Config) -> dict[str, Any]:
 
 def named_files(config: Config) -> list[str]:
     """The files that the parameters name, such as a map."""
-    named = [value for key, value in flatten(config).items() if value and is_path(key)]
+    values, defaults = flatten(config), flatten(default_config())
+    named = [value for key, value in values.items() if value and value != defaults.get(key) and is_path(key)]
     return [path for value in named for path in (value if isinstance(value, list) else [value])]
 
 

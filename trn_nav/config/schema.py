@@ -3,9 +3,9 @@
 import difflib
 from collections.abc import Iterator, Mapping
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-from pydantic import BaseModel, Field, create_model, model_validator
+from pydantic import BaseModel, Field, TypeAdapter, create_model, model_validator
 from pydantic.fields import FieldInfo
 
 from trn_nav.parameters import Mount, Parameters, Section
@@ -19,7 +19,9 @@ def _group(name: str, kind: Any, meanings: Mapping[str, str]) -> Any:
 
 Topics = _group("Topics", str, {name: each.meaning for name, each in INPUTS.items()})
 Mounts = _group("Mounts", Mount, EXTRINSICS)
-_GROUPS: dict[str, Any] = {n: (g, g()) for n, g in {"topics": Topics, "mounts": Mounts, **GROUPS}.items()}
+_GROUPS: dict[str, Any] = {
+    n: (g, g.model_construct()) for n, g in {"topics": Topics, "mounts": Mounts, **GROUPS}.items()
+}
 
 if TYPE_CHECKING:
     _WithSensors = Parameters
@@ -77,18 +79,17 @@ def similar_keys(key: str) -> list[str]:
 
 
 @cache
-def _json_schema() -> dict[str, Any]:
-    return Config.model_json_schema()
+def default_config() -> Config:
+    """It needs no checks, which take long to build."""
+    return Config.model_construct()
 
 
+@cache
 def value_schema(key: str) -> dict[str, Any]:
     """The JSON schema of a key's value, when it is set."""
-    root = node = _json_schema()
-    for name in key.split("."):
-        node = node["properties"][name]
-        if "$ref" in node:
-            node = root["$defs"][node["$ref"].rpartition("/")[2]]
-    return node.get("anyOf", [node])[0]
+    field: Any = ALL_KEYS[key]
+    schema = TypeAdapter(Annotated[field.annotation, field]).json_schema()
+    return schema.get("anyOf", [schema])[0]
 
 
 def is_path(key: str) -> bool:

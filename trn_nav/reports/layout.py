@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from trn_nav.config.loading import flatten
-from trn_nav.config.schema import REPEATS, Config
+from trn_nav.config.schema import REPEATS, default_config
 from trn_nav.pipeline.monitor import Verdict
 
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
@@ -38,7 +38,7 @@ def tiles(values: dict[str, str]) -> str:
 
 
 def parameter_section(parameters: dict[str, Any]) -> str:
-    defaults = flatten(Config())
+    defaults = flatten(default_config())
     rows = [
         [key, json.dumps(value)]
         for key, value in parameters.items()

@@ -26,7 +26,6 @@ from trn_nav.records import (
 )
 from trn_nav.reports.graph_files import Correction
 
-OUTPUT_BAG = "output.mcap"
 _LATCHED = ("keyframe", "keyframe_poses", "map", "path", "optimized_map", "optimized_path", "origin")
 _PERIOD = SECOND  # between two pictures of the whole flight
 _GROWTH = 0.1  # by which the map must have changed to be written again
@@ -35,14 +34,14 @@ _GROWTH = 0.1  # by which the map must have changed to be written again
 class OutputBag(ExitStack):
     """Takes records in step with the states, and logs each at the newest state's time."""
 
-    def __init__(self, folder: Path, config: Config, thinned: ThinnedMap) -> None:
+    def __init__(self, path: Path, config: Config, thinned: ThinnedMap) -> None:
         super().__init__()
-        self._folder, self._config, self._map = folder, config, thinned
+        self._file, self._folder, self._config, self._map = path, path.parent, config, thinned
         self._links = OwnLinks(config)
         # Without our odom -> base_link, map -> odom would depend on a transform that is not known here.
         self._with_map = self._links.with_odom and self._links.with_map
         self._root: str | None = None
-        self._bag = self.enter_context(BagWriter(folder / "output", "mcap"))
+        self._bag = self.enter_context(BagWriter(self._folder / "output", "mcap"))
         self._make = self._bag.messages
         self._logged = 0
         self._newest: Keyframe | None = None
@@ -93,7 +92,7 @@ class OutputBag(ExitStack):
                 link = self._links.to_odom(graph.graph.correction() @ self._state.odom)
                 self._bag.write(self._logged, "/tf", self._make.of([link], stamp + 1))
         self.close()
-        next((self._folder / "output").glob("*.mcap")).rename(self._folder / OUTPUT_BAG)
+        next((self._folder / "output").glob("*.mcap")).rename(self._file)
 
     def _begin(self) -> None:
         self._state: NavState | None = None

@@ -9,7 +9,7 @@ from dataclasses import asdict
 from pathlib import Path
 from tempfile import TemporaryFile
 from time import perf_counter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -40,7 +40,6 @@ from trn_nav.reports.blind import BlindDirections
 from trn_nav.reports.folder import ResultFolder, signatures, writing
 from trn_nav.reports.graph_files import GRAPH_FILES, read_correction, write_graph_files
 from trn_nav.reports.history import TIME, RunHistory, Spool
-from trn_nav.reports.output_bag import OUTPUT_BAG, OutputBag
 from trn_nav.reports.page import Scene, render_page
 from trn_nav.reports.scoring import compare_runs
 from trn_nav.reports.smoothed import SMOOTHED_FILES, Smoothed, write_smoothed
@@ -50,7 +49,11 @@ from trn_nav.reports.terrain_view import terrain_views
 from trn_nav.reports.wording import input_lines, is_level
 from trn_nav.tally import Tally
 
+if TYPE_CHECKING:
+    from trn_nav.reports.output_bag import OutputBag
+
 FILES = ("trajectory.tum", "states.csv", "map.ply", "report.html", "summary.json")  # of every result
+OUTPUT_BAG = "output.mcap"
 OPTIONAL_FILES = (*GRAPH_FILES, *SMOOTHED_FILES, OUTPUT_BAG)
 _BETWEEN_RUNS = SECOND // 20
 Explain = Callable[
@@ -82,7 +85,7 @@ class Recorder:
             draft = self._folder.draft
             self._states = stack.enter_context(StateFiles(draft / FILES[1], draft / FILES[0], config.site))
             self._spool, self._map = Spool(draft), ThinnedMap()
-            self._bag = stack.enter_context(OutputBag(draft, config, self._map)) if mcap else None
+            self._bag = stack.enter_context(_output_bag(draft, config, self._map)) if mcap else None
             self._smoother = Smoother(stack.enter_context(TemporaryFile(dir=draft)))
             self._stack = stack.pop_all()
 
@@ -204,6 +207,12 @@ class Recorder:
                     self._spool.add_blindness(record.stamp, shares)
             if self._bag:
                 self._bag.add(record, self._shift)
+
+
+def _output_bag(draft: Path, config: Config, thinned: ThinnedMap) -> OutputBag:
+    from trn_nav.reports.output_bag import OutputBag  # The writers of bags are slow to import.
+
+    return OutputBag(draft / OUTPUT_BAG, config, thinned)
 
 
 def _finite(state: NavState) -> bool:

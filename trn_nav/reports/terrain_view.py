@@ -6,7 +6,6 @@ import numpy as np
 
 from trn_nav.errors import InputError
 from trn_nav.geometry.rotations import Array
-from trn_nav.maps.loading import has_elevation, map_of
 from trn_nav.maps.surface import Surface
 from trn_nav.parameters import Parameters
 from trn_nav.reports import history as col
@@ -48,7 +47,11 @@ def shaded(heights: Array, cell: float) -> Array:
 
 def terrain_views(config: Parameters, run: RecordedRun, comparison: Comparison | None) -> list[str]:
     """No chart unless the run was over an elevation model that can still be read."""
-    if config.estimator != "mekf" or not has_elevation(config):
+    if config.estimator != "mekf" or not config.map.path:
+        return []
+    from trn_nav.maps.loading import has_elevation, map_of  # Its parts of SciPy are slow to import.
+
+    if not has_elevation(config):
         return []
     covariances = horizontal_covariances(run)
     try:

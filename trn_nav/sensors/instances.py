@@ -7,7 +7,7 @@ the estimate in which the second's names stand for the first's, and so are writt
 import re
 from collections.abc import Callable, Iterator, MutableMapping
 from dataclasses import fields, is_dataclass, make_dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 from trn_nav.filter.state import Estimate
@@ -24,10 +24,14 @@ def numbered_type(kind: type, number: int) -> type:
     """Records are routed by their types. This is no subclass, so nothing takes it for the first sensor's."""
     if (kind, number) not in _TYPES:
         pickled = {"__reduce__": lambda record: (numbered, (plain(record), number))}
-        names = [field.name for field in fields(kind)]
-        made = make_dataclass(f"{kind.__name__}_{number}", names, namespace=pickled, eq=False)
+        made = type(f"{kind.__name__}_{number}", (_with_fields_of(kind),), pickled)
         _TYPES[kind, number], _KINDS[made] = made, kind
     return _TYPES[kind, number]
+
+
+@cache
+def _with_fields_of(kind: type) -> type:
+    return make_dataclass(f"{kind.__name__}_n", [field.name for field in fields(kind)], eq=False)
 
 
 def numbered(record: Any, number: int) -> Any:

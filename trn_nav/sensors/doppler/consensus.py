@@ -7,9 +7,9 @@ explains.
 
 import math
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
-from scipy.special import ndtri
 
 from trn_nav.geometry.rotations import Array
 from trn_nav.sensors.doppler.equations import MOTION, RESIDUAL, VELOCITY, loose_prior
@@ -109,7 +109,7 @@ def joined(equations: Array, one: Consensus, other: Consensus) -> Consensus | No
 
 def _trimmed_variance(share: float) -> float:
     """The variance of this share of a normal sample that lies nearest its mean, against the whole's."""
-    edge = float(ndtri(0.5 + 0.5 * share))
+    edge = NormalDist().inv_cdf(0.5 + 0.5 * share)
     return 1.0 - 2.0 * edge * math.exp(-0.5 * edge**2) / (math.sqrt(2.0 * math.pi) * share)
 
 

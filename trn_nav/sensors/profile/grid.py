@@ -8,9 +8,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # Its slow parts are imported with the map.
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.ndimage import minimum_filter
-from scipy.spatial.transform import Rotation
 
 from trn_nav.geometry import Array
 from trn_nav.maps.surface import Surface
@@ -33,7 +32,7 @@ class Shape(NamedTuple):
     def moved(self, errors: Array) -> Array:
         """(m, n, 3) for (m, k) errors. A turn is taken beyond the first order."""
         angles, arms = errors @ self.turns.T, self.points - self.pivot
-        turned = arms @ Rotation.from_rotvec(angles).as_matrix().swapaxes(1, 2)
+        turned = arms @ scipy.spatial.transform.Rotation.from_rotvec(angles).as_matrix().swapaxes(1, 2)
         beyond = turned - arms - np.cross(angles[:, None], arms)
         return self.points + np.moveaxis(self.moves @ errors.T, 2, 0) + beyond
 
@@ -106,6 +105,6 @@ def best_places(shape: Shape, grid: Grid, surface: Surface, variances: Array) ->
             misses *= weights[:, None]
             left = np.einsum("ij,ij->j", misses, misses) - np.sum((absorbed @ misses) ** 2, axis=0)
             misfit[row] = np.where(share >= ON_THE_MAP, left / share, np.inf)
-    minima = np.argwhere((misfits == minimum_filter(misfits, (3, 5, 5))) & np.isfinite(misfits))
+    minima = np.argwhere((misfits == scipy.ndimage.minimum_filter(misfits, (3, 5, 5))) & np.isfinite(misfits))
     turn, east, north = minima[np.argsort(misfits[tuple(minima.T)], kind="stable")[:_SEEDS]].T
     return np.column_stack((offsets[east], offsets[north], grid.headings[turn])) @ grid.by_place.T

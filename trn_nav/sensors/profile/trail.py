@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
+import scipy  # Its slow parts are imported with the map.
 
 from trn_nav.filter.state import POSE, Clone, Estimate
 from trn_nav.geometry import Array, Pose
@@ -117,5 +117,7 @@ def telling(feet: Footprints, post: float) -> Array:
         rows = np.flatnonzero(feet.beams == beam)
         if len(heights := feet.points[rows, 2]) > 2:
             usual = np.median(np.abs(np.diff(heights))) + np.sqrt(feet.variances[rows])
-            kept[rows] &= np.abs(heights - median_filter(heights, 5, mode="mirror")) < _SPIKE * usual
+            kept[rows] &= (
+                np.abs(heights - scipy.ndimage.median_filter(heights, 5, mode="mirror")) < _SPIKE * usual
+            )
     return kept

@@ -1,4 +1,7 @@
-"""The decorators behind every compiled kernel, and two things that NumPy cannot say to the processor."""
+"""The decorators behind every compiled kernel, and two things that NumPy cannot say to the processor.
+
+A kernel is Numba's, but for how it is compiled and kept: see `dispatcher`.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -9,8 +12,10 @@ from llvmlite import ir
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from trn_nav.compiled.dispatcher import Kernel
+
 Function = TypeVar("Function", bound=Callable[..., Any])
-_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"nopython": True, "nogil": True, "error_model": "numpy"}
 _CACHE_LINE = 64  # bytes
 
 
@@ -19,12 +24,18 @@ def kernel(function: Function) -> Function:
 
     Fast-math stays off: the kernels test for NaN, and replayed data must give the same bits.
     """
-    return cast(Function, numba.njit(**_OPTIONS)(function))
+    return _compiled(function, fastmath=False)  # or it would take after its caller
 
 
 def summing_kernel(function: Function) -> Function:
     """A kernel whose sums run in vector registers. Their order is fixed when it is compiled."""
-    return cast(Function, numba.njit(**_OPTIONS, fastmath={"reassoc", "contract"})(function))
+    return _compiled(function, fastmath={"reassoc", "contract"})
+
+
+def _compiled(function: Function, **options: Any) -> Function:
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return function
+    return cast(Function, Kernel(function, _OPTIONS | options))
 
 
 def _typed_prefetch(_typing: Any, array: Any, element: Any) -> Any:
