@@ -1,11 +1,14 @@
 """What a start costs, and how time and memory grow with a bag's length, a scan's points and an hour.
 
-    python bench/scale.py [--seconds 15] [--minutes 60] [start] [length] [points] [hour]
+    python bench/scale.py [--seconds 15] [--minutes 60] [--release FOLDER] [start] [length] [points] [hour]
 
-All is simulated. The exit status is 1 if a limit is missed. It reads /proc, so it needs Linux.
+FOLDER holds the source of release 44ba2ee, for the first replay to be held against:
+`git archive 44ba2ee | tar -xC FOLDER`. All is simulated.
+The exit status is 1 if a limit is missed. It reads /proc, so it needs Linux.
 """
 
 import argparse
+import compileall
 import json
 import os
 import subprocess
@@ -33,6 +36,7 @@ from trn_nav.simulation.recording import bag_rows
 from trn_nav.simulation.scenarios import build
 from trn_nav.simulation.world import Scenery
 
+SOURCE = Path(__file__).resolve().parents[1]
 # The peak that wait4 gives would include this process's own, which a child inherits.
 COMMAND = """
 import atexit, re
@@ -54,6 +58,7 @@ class Cost(NamedTuple):
     megabytes: float
     ms_per_scan: float
     error: float
+    loops: int
 
 
 def ratio(what: str, small: float, large: float, unit: str, most: float) -> Row:
@@ -76,6 +81,19 @@ def street(seconds: float) -> Flight:
     return replace(flight, world=type(flight.world)(9.80665, scenery), trajectory=path, duration=seconds)
 
 
+def laps(seconds: float) -> Flight:
+    """A drive at 8 m/s round a block in 12 s, so that every later place is one seen before."""
+
+    def sketch(t: Array) -> list[Array]:
+        turn = 2 * np.pi * t / 12.0
+        return [15.0 * np.sin(turn), 15.0 - 15.0 * np.cos(turn), 0 * t + 0.5, 0 * t, 0 * t, turn]
+
+    lap, flight = Trajectory(sketch, 12.0), build("drive")
+    scenery = Scenery(lambda: structures.street(lap.track(), random_stream(0, "scene")))
+    world = type(flight.world)(9.80665, scenery)
+    return replace(flight, world=world, trajectory=Trajectory(sketch, seconds), duration=seconds)
+
+
 def replayed(flight: Flight, beams: int, firings: int, repeats: int = 1) -> Cost:
     """The cost of the whole command, on its last repeat."""
     flight = replace(flight, lidar=replace(flight.lidar, pattern=spinning(beams, firings, (-25.0, 10.0))))
@@ -87,40 +105,50 @@ def replayed(flight: Flight, beams: int, firings: int, repeats: int = 1) -> Cost
             shown = subprocess.check_output([sys.executable, "-c", COMMAND, "replay", bag, "--out", out])
             seconds = time.perf_counter() - began
         summary = json.loads((out / "summary.json").read_text())
-    kilobytes = int(shown.split()[-1])
-    return Cost(seconds, kilobytes / 1e3, summary["timings"]["ms_per_scan"], summary["errors"]["aligned_rms"])
+    kilobytes, loops = int(shown.split()[-1]), (summary["pose_graph"] or {}).get("loops", 0)
+    return Cost(seconds, kilobytes / 1e3, summary["timings"]["ms_per_scan"], summary["errors"]["aligned_rms"], loops)
+
+
+def timed(source: Path, kernels: Path, *words: str | Path) -> float:
+    """The command from this folder of source, with its kernels kept in that one."""
+    command = [sys.executable, "-c", "from trn_nav.cli.main import main; main()", *words]
+    began = time.perf_counter()
+    subprocess.check_output(command, cwd=source, env=os.environ | {"NUMBA_CACHE_DIR": str(kernels)})
+    return time.perf_counter() - began
 
 
 def start(options: argparse.Namespace) -> Iterator[Row]:
     """The help, and two replays that begin with no kernel compiled."""
     with tempfile.TemporaryDirectory() as scratch:
-        bag, kernels = Path(scratch, "bag"), Path(scratch, "kernels")
-
-        def timed(*words: str | Path) -> float:
-            command, began = [Path(sys.executable).with_name("trn-nav"), *words], time.perf_counter()
-            subprocess.check_output(command, env=os.environ | {"NUMBA_CACHE_DIR": str(kernels)})
-            return time.perf_counter() - began
-
-        seconds = float(np.median([timed("--help") for _ in range(5)]))
+        bag, kernels, out = Path(scratch, "bag"), Path(scratch, "kernels"), Path(scratch, "out")
+        seconds = float(np.median([timed(SOURCE, kernels, "--help") for _ in range(5)]))
         yield Row("trn-nav --help, median of five", f"{seconds:.2f} s", "0.5 s", seconds <= 0.5)
         write_bag(bag, bag_rows(street(options.seconds / 3)))
-        first = timed("replay", bag, "--out", Path(scratch, "first"))
-        compiled = set(kernels.rglob("*.nbc"))
-        second = timed("replay", bag, "--out", Path(scratch, "second"))
-        again = set(kernels.rglob("*.nbc")) - compiled
-    yield Row("a first replay, then a second", f"{first:.1f} s, then {second:.1f} s")
-    yield Row("  kernels compiled", f"{len(compiled)}, then {len(again)}", "none the second time", not again)
+        first = timed(SOURCE, kernels, "replay", bag, "--out", out / "first")
+        compiled = set(kernels.rglob("*.kernel"))
+        second = timed(SOURCE, kernels, "replay", bag, "--out", out / "second")
+        again = set(kernels.rglob("*.kernel")) - compiled
+        yield Row("a first replay, then a second", f"{first:.1f} s, then {second:.1f} s")
+        counts = f"{len(compiled)}, then {len(again)}"
+        yield Row("  kernels compiled", counts, "none the second time", bool(compiled) and not again)
+        if options.release:
+            compileall.compile_dir(options.release / "trn_nav", quiet=2)  # as pip does
+            released = timed(options.release, Path(scratch, "its"), "replay", bag, "--out", out / "released")
+            yield ratio("  the release's first replay, and ours", released, first, "s", 0.5)
 
 
 def length(options: argparse.Namespace) -> Iterator[Row]:
-    flight = street(10 * options.seconds)
-    short = replayed(replace(flight, duration=options.seconds), 32, 450, repeats=2)  # the first may compile
-    long = replayed(flight, 32, 450)
-    yield Row("a bag ten times as long: error", f"{short.error:.3g} to {long.error:.3g} m")
-    yield ratio("  time of the command", short.seconds, long.seconds, "s", 11)
-    yield Row("  time per scan", f"{short.ms_per_scan:.3g} to {long.ms_per_scan:.3g} ms")
-    yield ratio("  peak memory", short.megabytes, long.megabytes, "MB", 1.3)
-    yield Row("  peak memory", f"{long.megabytes:.0f} MB", "1,000 MB", long.megabytes < 1000)
+    for ground, drive in (("on new ground", street), ("with loops", laps)):
+        flight = drive(10 * options.seconds)
+        short = replayed(replace(flight, duration=options.seconds), 32, 450, repeats=2)  # the first may compile
+        long = replayed(flight, 32, 450)
+        yield Row(f"ten times as long, {ground}: error", f"{short.error:.3g} to {long.error:.3g} m")
+        if drive is laps:
+            yield Row("  loops closed", f"{short.loops} to {long.loops}", "some", long.loops > 0)
+        yield ratio("  time of the command", short.seconds, long.seconds, "s", 10)
+        yield Row("  time per scan", f"{short.ms_per_scan:.3g} to {long.ms_per_scan:.3g} ms")
+        yield ratio("  peak memory", short.megabytes, long.megabytes, "MB", 1.2)
+        yield Row("  peak memory", f"{long.megabytes:.0f} MB", "1,000 MB", long.megabytes < 1000)
 
 
 def points(options: argparse.Namespace) -> Iterator[Row]:
@@ -179,9 +207,12 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", help="default: all")
     parser.add_argument("--seconds", type=float, default=15.0, help="of the shorter bag")
     parser.add_argument("--minutes", type=float, default=60.0, help="of the flight through the filter")
+    parser.add_argument("--release", type=Path, help="the folder of the release's source")
     options, missed = parser.parse_args(), False
     if unknown := set(options.parts) - parts.keys():
         parser.error(f"there is no part {unknown.pop()}")
+    if options.release and not (options.release / "trn_nav" / "cli" / "main.py").is_file():
+        parser.error(f"{options.release} does not hold the source of a release")
     for name in options.parts or parts:
         for row in parts[name](options):
             limit = f"limit {row.limit}: {'met' if row.met else 'MISSED'}" if row.limit else ""
