@@ -1,6 +1,7 @@
 """Propose a loop by place and by uncertainty, and have the verifier for that kind of scan judge it."""
 
 import math
+from functools import partial
 from importlib import import_module
 
 import numpy as np
@@ -27,9 +28,7 @@ class LoopFinder:
     def find(self, node: int, last_chance: bool = False) -> Edge | None:
         """A loop that ends at this node. Tries are spaced by distance, and more widely while they fail."""
         graph, place = self._graph, self._places.at[node]
-        everything = graph.chain.drift(node, np.zeros(1, int), np.zeros(3))[0]
-        uncertainty = 3.0 * MARGIN * math.sqrt(max(everything[:3, :3].trace(), 0.0))
-        candidates = self._places.revisited(node, graph.positions(), uncertainty)
+        candidates = self._places.revisited(node, graph.positions(), partial(self._uncertainty, node))
         if self._tried is not None:
             wait = min(0.5 * 2.0 ** (self._failures // 4), _LONGEST_WAIT) * place.radius
             moved = np.linalg.norm(graph.chain.between(self._tried, node).p)
@@ -46,6 +45,10 @@ class LoopFinder:
         if loop is None:
             self._tally.count(SOURCE, "dropped", "no single fit")
         return loop
+
+    def _uncertainty(self, node: int) -> float:
+        everything = self._graph.chain.drift(node, np.zeros(1, int), np.zeros(3))[0]
+        return 3.0 * MARGIN * math.sqrt(max(everything[:3, :3].trace(), 0.0))
 
     def _choose(self, node: int, candidates: list[int]) -> int | None:
         """The nearest that is within reach, given how uncertain the way to it is. Only the nearest of each
@@ -65,16 +68,17 @@ class LoopFinder:
         return nearest[self._failures % len(nearest)] if nearest else None
 
     def _verify(self, earlier: int, node: int) -> Edge | None:
-        old, new, middle = self._places.at[earlier], self._places.at[node], (earlier + node) // 2
+        place, middle = self._places.at[node], (earlier + node) // 2
+        old, new = self._places.mount(earlier), self._places.mount(node)
         bodies, covariance = self._graph.relative(earlier, node)
-        guess, _, by_sensor = between(old.mount, bodies @ new.mount)
-        to_sensors = by_sensor @ lever_jacobian(bodies.R @ new.mount.p)
+        guess, _, by_sensor = between(old, bodies @ new)
+        to_sensors = by_sensor @ lever_jacobian(bodies.R @ new.p)
         covariance = MARGIN**2 * to_sensors @ covariance @ to_sensors.T
-        covariance += np.diag(np.repeat([_LEAST_SHIFT * new.radius, _LEAST_TURN], 3) ** 2)
+        covariance += np.diag(np.repeat([_LEAST_SHIFT * place.radius, _LEAST_TURN], 3) ** 2)
         source, target = self._places.submap(node, middle + 1, node), self._places.submap(earlier, 0, middle)
-        closure = import_module(_VERIFIERS[new.planar]).verify(source, target, guess, covariance)
+        closure = import_module(_VERIFIERS[place.planar]).verify(source, target, guess, covariance)
         if closure is None:
             return None
-        bodies = old.mount @ closure.pose @ new.mount.inverse()
-        to_sensors = rotate_errors(old.mount.R.T) @ lever_jacobian(bodies.R @ new.mount.p)
+        bodies = old @ closure.pose @ new.inverse()
+        to_sensors = rotate_errors(old.R.T) @ lever_jacobian(bodies.R @ new.p)
         return Edge(earlier, node, bodies, to_sensors.T @ closure.information @ to_sensors)

@@ -1,11 +1,12 @@
 """The keyframes' scans, within a budget, and the earlier places that the vehicle may have come back to."""
 
-from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from trn_nav.backend.chain import Chain, Rows
+from trn_nav.backend.shelf import Shelf, Shelved
 from trn_nav.geometry import Array, Pose
 from trn_nav.geometry.pose import rotate_errors
 from trn_nav.records import RegisteredScan
@@ -21,8 +22,10 @@ _SUBMAP_SCANS = {False: 7, True: 30}  # by whether they are planar
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Place:
-    mount: Pose  # T_body_sensor
-    points: Array  # (n, 3) float32, in the sensor's frame
+    mount: Pose  # T_body_sensor by this scan alone: see `Places.mount`
+    rank: int | None  # among the scans that agree on their mount
+    points: Shelved  # (n, 3) float32, in the sensor's frame
+    count: int  # of those
     reach: float  # m, the median range
     planar: bool
 
@@ -66,24 +69,28 @@ class Places:
     def __init__(self, chain: Chain, budget: int) -> None:
         self._chain, self._budget, self._points = chain, budget, 0
         self.at: dict[int, Place] = {}
-        self._mounts: deque[tuple[int, Pose]] = deque(maxlen=_MOUNTS)  # of the newest 3D scans
+        self._shelf = Shelf()
+        self._mounts: list[Pose] = []  # by rank
+        self._agreed: dict[int, Pose] = {}  # by the last rank that had a say
         self._planar, self._left = Rows(), Rows()  # by node; the first is NaN where there is no scan
 
     def add(self, node: int, scan: RegisteredScan) -> bool:
         """Returns whether the scan was kept."""
-        points = scan.points.astype(np.float32)
+        points = np.ascontiguousarray(scan.points, np.float32)
         if not (finite := np.isfinite(points)).all():
             points = points[finite.all(axis=1)]
         if node in self.at or len(points) < _FEWEST_POINTS:
             return False
-        reach = float(np.median(np.linalg.norm(points[:: 1 + len(points) // 500], axis=1)))
+        ranges = np.sort(np.linalg.norm(points[:: 1 + len(points) // 500], axis=1))
+        reach = float((ranges[len(ranges) // 2] + ranges[(len(ranges) - 1) // 2]) / 2)
         if reach == 0.0:
             return False
-        mount = self._chain.keyframes[node].pose.inverse() @ scan.pose
-        planar = not points[:, 2].any()
-        self.at[node] = Place(mount, points, reach, planar)
+        mount, rank = self._chain.keyframes[node].pose.inverse() @ scan.pose, None
+        planar = not (points[0, 2] or points[:, 2].any())
         if not planar and node > 0:
-            self._agree_on_mount(node, mount)
+            rank = len(self._mounts)
+            self._mounts.append(mount)
+        self.at[node] = Place(mount, rank, self._shelf.put(points), len(points), reach, planar)
         while len(self._planar.all) < len(self._chain):
             self._planar.append(np.nan)
             self._left.append(False)
@@ -93,19 +100,23 @@ class Places:
             self._downsample(node)
         return True
 
-    def _agree_on_mount(self, node: int, mount: Pose) -> None:
-        """A scan's pose lacks the filter's update by that scan, which after coasting is centimetres, and the
-        levelling of the first keyframes. So the median is taken, and the first places follow it."""
-        settling = len(self._mounts) < _MOUNTS
-        self._mounts.append((node, mount))
-        agreed = mount.plus(np.median([other.minus(mount) for _, other in self._mounts], axis=0))
-        for each in [n for n, _ in self._mounts if n in self.at] if settling else [node]:
-            self.at[each] = replace(self.at[each], mount=agreed)
+    def mount(self, node: int) -> Pose:
+        """T_body_sensor. A scan's pose lacks the filter's update by that scan, which after coasting is
+        centimetres, and the levelling of the first keyframes. So the median of the last few is taken, and
+        the first places share one."""
+        place = self.at[node]
+        if place.rank is None:
+            return place.mount
+        last = max(place.rank, min(len(self._mounts), _MOUNTS) - 1)
+        if last not in self._agreed:
+            mounts = self._mounts[max(last + 1 - _MOUNTS, 0) : last + 1]
+            self._agreed[last] = mounts[-1].plus(np.median([m.minus(mounts[-1]) for m in mounts], axis=0))
+        return self._agreed[last]
 
-    def revisited(self, node: int, positions: Array, uncertainty: float) -> Array:
+    def revisited(self, node: int, positions: Array, uncertainty: Callable[[], float]) -> Array:
         """The nodes with a scan of the same kind that the vehicle has left, and is now near, nearest first.
 
-        `uncertainty` is how far off the positions may be. A hover or a swing on the spot leaves no place,
+        `uncertainty` gives how far off the positions may be. A hover or a swing on the spot leaves no place,
         and a straight path comes back to none however uncertain it is.
         """
         place, travelled = self.at[node], self._chain.travelled.all
@@ -113,8 +124,10 @@ class Places:
         distances = np.linalg.norm(positions[:node, :axes] - positions[node, :axes], axis=1)
         left = self._left.all[:node]
         left[distances > 2.0 * place.radius] = True
-        near = distances < np.minimum(place.radius + uncertainty, 0.4 * (travelled[node] - travelled[:node]))
-        found = np.flatnonzero(near & (left > 0) & (self._planar.all[:node] == place.planar))
+        found = np.flatnonzero((distances < 0.4 * (travelled[node] - travelled[:node])) & (left > 0))
+        if len(found):
+            alike = self._planar.all[found] == place.planar
+            found = found[alike & (distances[found] < place.radius + uncertainty())]
         return found[np.argsort(distances[found])]
 
     def submap(self, node: int, first: int, last: int) -> Submap:
@@ -126,9 +139,10 @@ class Places:
             near = near[np.einsum("nii->n", drift[:, :3, :3]) < (_MOST_BLUR * place.reach) ** 2]
         others = [n for n in (first + near).tolist() if n != node and self._planar_at(n) == place.planar]
         nodes = [node, *others[:: 1 + len(others) // _SUBMAP_SCANS[place.planar]]]
-        poses = [place.mount.inverse() @ self._chain.between(node, n) @ self.at[n].mount for n in nodes]
-        turn, drift = rotate_errors(place.mount.R.T), self._chain.drift(node, np.array(nodes), place.mount.p)
-        scans = [self.at[n].points.astype(float) for n in nodes]
+        mount = self.mount(node)
+        poses = [mount.inverse() @ self._chain.between(node, n) @ self.mount(n) for n in nodes]
+        turn, drift = rotate_errors(mount.R.T), self._chain.drift(node, np.array(nodes), mount.p)
+        scans = [self.at[n].points().astype(float) for n in nodes]
         return Submap(poses, scans, place.reach, turn @ drift.mean(axis=0) @ turn.T)
 
     def _planar_at(self, node: int) -> bool | None:
@@ -136,15 +150,16 @@ class Places:
 
     def _downsample(self, newest: int) -> None:
         """Halve the points of each scan, or else the number of scans, evenly along the path."""
-        if self._points > _LEAN_SCAN * len(self.at):
-            for node, place in self.at.items():
-                if len(place.points) > _LEAN_SCAN:
-                    self.at[node] = replace(place, points=place.points[::2].copy())
-        else:
+        lean = self._points <= _LEAN_SCAN * len(self.at)
+        if lean:
             older = np.array(sorted(set(self.at) - {newest}))
             gaps = np.diff(self._chain.travelled.all[older])
             crowded = np.flatnonzero(gaps <= np.median(gaps))[::2] + 1
             for node in older[crowded].tolist():
                 del self.at[node]
                 self._planar.all[node] = np.nan
-        self._points = sum(len(place.points) for place in self.at.values())
+        self._shelf = Shelf()
+        for node, place in self.at.items():
+            points = place.points()[:: 1 if lean or place.count <= _LEAN_SCAN else 2]
+            self.at[node] = replace(place, points=self._shelf.put(points), count=len(points))
+        self._points = sum(place.count for place in self.at.values())

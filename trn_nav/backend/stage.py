@@ -11,6 +11,7 @@ from trn_nav.backend.anchoring import Anchoring
 from trn_nav.backend.graph import KeyframeGraph
 from trn_nav.backend.places import Places
 from trn_nav.geometry.pose import Pose
+from trn_nav.geometry.rotations import Array
 from trn_nav.parameters import Parameters
 from trn_nav.records import SECOND, AbsoluteFix, Keyframe, MapCorrection, NavState, RegisteredScan
 from trn_nav.sensors.contract import Stage
@@ -74,7 +75,7 @@ class PoseGraphStage(Stage):
         path = self.path()
         for node, place in sorted(self._places.at.items()):
             stamp, pose = path[node]
-            yield RegisteredScan(stamp, "", pose @ place.mount, place.points, True)
+            yield RegisteredScan(stamp, "", pose @ self._places.mount(node), place.points(), True)
 
     def _progress(self) -> tuple[int, int]:
         return len(self.graph.chain), self.graph.revision
@@ -88,8 +89,8 @@ class PoseGraphStage(Stage):
 
     def _add_keyframe(self, keyframe: Keyframe) -> None:
         self._tally.count(SOURCE, "read")
-        parts = (keyframe.pose.to_vector(), keyframe.edge.to_vector(), keyframe.covariance)
-        if not all(np.isfinite(part).all() for part in (*parts, keyframe.edge_covariance)):
+        pose, edge = keyframe.pose, keyframe.edge
+        if not _finite(pose.R, pose.p, edge.R, edge.p, keyframe.covariance, keyframe.edge_covariance):
             self._tally.count(SOURCE, "dropped", "not finite")
             return
         known = self.graph.chain.keyframes
@@ -107,7 +108,7 @@ class PoseGraphStage(Stage):
         for scan in list(self._scans) if len(self.graph.chain) else ():
             if (node := self._node_of(scan)) is not None:
                 self._scans.remove(scan)
-                if np.isfinite(scan.pose.to_vector()).all() and self._places.add(node, scan):
+                if _finite(scan.pose.R, scan.pose.p) and self._places.add(node, scan):
                     self._close_loop(node)
 
     def _node_of(self, scan: RegisteredScan) -> int | None:
@@ -133,3 +134,7 @@ class PoseGraphStage(Stage):
                 self._tally.count(loops.SOURCE, "fused")
             else:
                 self._tally.count(loops.SOURCE, "rejected", "contradicts the graph")
+
+
+def _finite(*parts: Array) -> bool:
+    return bool(np.isfinite(np.concatenate(parts, axis=None)).all())

@@ -11,6 +11,7 @@ from trn_nav.records import RegisteredScan
 from trn_nav.sensors.lidar.registration.hashing import EMPTY, cell_key, enter, new_table
 
 CELLS_PER_RANGE = 100
+_BATCH = 20_000  # points
 
 
 @kernel
@@ -79,10 +80,13 @@ class ThinnedMap:
 
 def write_ply(path: Path, points: Array) -> None:
     """Binary PLY: floats, which every viewer reads, unless they would lose millimetres."""
-    kind, dtype = ("float", "<f4") if np.abs(points).max(initial=0.0) < 16384 else ("double", "<f8")
+    kind, dtype = ("float", "<f4") if max(points.max(initial=0.0), -points.min(initial=0.0)) < 16384 else ("double", "<f8")
     header = ["ply", "format binary_little_endian 1.0", f"element vertex {len(points)}"]
     header += [*(f"property {kind} {axis}" for axis in "xyz"), "end_header", ""]
-    path.write_bytes("\n".join(header).encode() + points.astype(dtype).tobytes())
+    with path.open("wb") as file:
+        file.write("\n".join(header).encode())
+        for first in range(0, len(points), _BATCH):
+            file.write(points[first : first + _BATCH].astype(dtype).tobytes())
 
 
 def read_ply(path: Path) -> Array:

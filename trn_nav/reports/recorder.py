@@ -105,7 +105,7 @@ class Recorder:
         """Take one of a pipeline's outputs, or a TruthSample."""
         if self._started is None:
             self._started = perf_counter()
-        with writing(self._out):
+        try:
             if isinstance(record, TruthSample):
                 self._spool.add_truth(record)
             elif isinstance(record, Segment):
@@ -114,6 +114,9 @@ class Recorder:
                 self._lost += 1
             else:
                 self._take(self._order.add(record))
+        except OSError:
+            with writing(self._out):  # To enter it for every record would take as long as the work.
+                raise
 
     def add_static(self, link: StaticTransform) -> None:
         if self._bag:
@@ -145,11 +148,13 @@ class Recorder:
                 )
             smoothed = self._smooth(history, tally, level) if self._smoother else None
             wall = perf_counter() - self._started
+            points = self._map.points()
+            del self._map  # The corrected map takes its room.
             if graph is not None and len(graph.graph.chain):
                 write_graph_files(graph, draft, self.copy_last_run("last_run"))
             self._states.finish()
             terrain = terrain_views(self._config, history.runs[-1], of_last)
-            scene = Scene(self._map.points(), of_last, read_correction(draft, graph), terrain)
+            scene = Scene(points, of_last, read_correction(draft, graph), terrain)
             write_ply(draft / "map.ply", scene.points)
             if self._bag:
                 self._bag.finish(scene.correction, graph)
@@ -218,7 +223,7 @@ def _output_bag(draft: Path, config: Config, thinned: ThinnedMap) -> OutputBag:
 def _finite(state: NavState) -> bool:
     """The covariance is left out: an estimator that has none gives NaN."""
     parts = state.pose.R, state.pose.p, state.velocity, state.gyro_bias, state.accel_bias
-    return bool(np.isfinite(np.vstack(parts)).all())
+    return bool(np.isfinite(np.concatenate(parts, axis=None)).all())
 
 
 def _in_truths_frame(config: Config) -> bool:
