@@ -106,7 +106,9 @@ def replayed(flight: Flight, beams: int, firings: int, repeats: int = 1) -> Cost
             seconds = time.perf_counter() - began
         summary = json.loads((out / "summary.json").read_text())
     kilobytes, loops = int(shown.split()[-1]), (summary["pose_graph"] or {}).get("loops", 0)
-    return Cost(seconds, kilobytes / 1e3, summary["timings"]["ms_per_scan"], summary["errors"]["aligned_rms"], loops)
+    return Cost(
+        seconds, kilobytes / 1e3, summary["timings"]["ms_per_scan"], summary["errors"]["aligned_rms"], loops
+    )
 
 
 def timed(source: Path, kernels: Path, *words: str | Path) -> float:
@@ -140,7 +142,9 @@ def start(options: argparse.Namespace) -> Iterator[Row]:
 def length(options: argparse.Namespace) -> Iterator[Row]:
     for ground, drive in (("on new ground", street), ("with loops", laps)):
         flight = drive(10 * options.seconds)
-        short = replayed(replace(flight, duration=options.seconds), 32, 450, repeats=2)  # the first may compile
+        short = replayed(
+            replace(flight, duration=options.seconds), 32, 450, repeats=2
+        )  # the first may compile
         long = replayed(flight, 32, 450)
         yield Row(f"ten times as long, {ground}: error", f"{short.error:.3g} to {long.error:.3g} m")
         if drive is laps:

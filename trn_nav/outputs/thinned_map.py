@@ -80,7 +80,11 @@ class ThinnedMap:
 
 def write_ply(path: Path, points: Array) -> None:
     """Binary PLY: floats, which every viewer reads, unless they would lose millimetres."""
-    kind, dtype = ("float", "<f4") if max(points.max(initial=0.0), -points.min(initial=0.0)) < 16384 else ("double", "<f8")
+    kind, dtype = (
+        ("float", "<f4")
+        if max(points.max(initial=0.0), -points.min(initial=0.0)) < 16384
+        else ("double", "<f8")
+    )
     header = ["ply", "format binary_little_endian 1.0", f"element vertex {len(points)}"]
     header += [*(f"property {kind} {axis}" for axis in "xyz"), "end_header", ""]
     with path.open("wb") as file:
