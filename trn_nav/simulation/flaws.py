@@ -135,9 +135,13 @@ class Rings:
     def aimed(self, rays: Array) -> Array:
         """Where (..., beams, 3) unit rays really point."""
         x, y, z = np.moveaxis(rays, -1, 0)
-        azimuth, elevation = np.arctan2(y, x) + self.azimuth, np.arcsin(z.clip(-1.0, 1.0)) + self.elevation
-        level = np.cos(elevation)
-        return np.stack((level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)), axis=-1)
+        level = np.sqrt(x * x + y * y)
+        upright = level == 0.0  # such a ray has the azimuth zero
+        x, y = (x + upright) / (level + upright), y / (level + upright)
+        cos, sin = np.cos(self.elevation), np.sin(self.elevation)
+        level, z = level * cos - z * sin, z * cos + level * sin
+        cos, sin = np.cos(self.azimuth), np.sin(self.azimuth)
+        return np.stack((level * (x * cos - y * sin), level * (y * cos + x * sin), z), axis=-1)
 
     def ranged(self, ranges: Array, facing: Array) -> Array:
         """What is read for these true ranges and cosines of incidence."""

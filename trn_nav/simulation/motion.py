@@ -18,6 +18,23 @@ def mount(position: tuple[float, float, float], roll_pitch_yaw_deg: tuple[float,
     return Pose(turn.as_matrix(), np.array(position, dtype=float))
 
 
+def cross(a: Array, b: Array) -> Array:
+    """Row by row. NumPy's own spends most of its time on arranging axes."""
+    (ax, ay, az), (bx, by, bz) = a.T, b.T
+    return np.array((ay * bz - az * by, az * bx - ax * bz, ax * by - ay * bx)).T
+
+
+def _attitudes(angles: Array) -> Array:
+    """(n, 3, 3) from rolls, pitches and yaws, as `mount` takes them but in radians. SciPy is far slower."""
+    (sr, sp, sy), (cr, cp, cy) = np.sin(angles.T), np.cos(angles.T)
+    rows = (
+        (cy * cp, cy * sp * sr - sy * cr, cy * sp * cr + sy * sr),
+        (sy * cp, sy * sp * sr + cy * cr, sy * sp * cr - cy * sr),
+        (-sp, cp * sr, cp * cr),
+    )
+    return np.ascontiguousarray(np.array(rows).transpose(2, 0, 1))
+
+
 @dataclass(frozen=True, eq=False)
 class Motion:
     """A moving frame at n instants. Every vector is (n, 3), in the world's axes."""
@@ -32,11 +49,11 @@ class Motion:
     def of(self, fixed: Pose) -> Motion:
         """The motion of a frame that is bolted to this one."""
         arm = self.attitude @ fixed.p
-        swing = np.cross(self.angular_rate, arm)
+        swing = cross(self.angular_rate, arm)
         return Motion(
             self.position + arm,
             self.velocity + swing,
-            self.acceleration + np.cross(self.angular_acceleration, arm) + np.cross(self.angular_rate, swing),
+            self.acceleration + cross(self.angular_acceleration, arm) + cross(self.angular_rate, swing),
             self.attitude @ fixed.R,
             self.angular_rate,
             self.angular_acceleration,
@@ -61,7 +78,7 @@ class Trajectory:
     def at(self, times: Array) -> Motion:
         """The body's motion at these seconds after the start."""
         value, rate, change = (self._spline(times, order) for order in range(3))
-        attitude = Rotation.from_euler("xyz", value[:, 3:]).as_matrix()
+        attitude = _attitudes(value[:, 3:])
 
         # A gimbal: each ring turns about an axis that the rings outside it carry along.
         yaw, zero = value[:, 5], np.zeros(len(times))
@@ -73,7 +90,7 @@ class Trajectory:
         spin, spin_change = np.zeros((2, len(times), 3))
         for angle, axis in axes.items():
             ring = axis * rate[:, angle, None]
-            spin_change = spin_change + axis * change[:, angle, None] + np.cross(spin, ring)
+            spin_change = spin_change + axis * change[:, angle, None] + cross(spin, ring)
             spin = spin + ring
         return Motion(value[:, :3], rate[:, :3], change[:, :3], attitude, spin, spin_change)
 

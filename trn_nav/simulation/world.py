@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from trn_nav.geometry.rotations import Array
-from trn_nav.simulation.motion import Motion, Trajectory
+from trn_nav.simulation.motion import Motion, Trajectory, cross
 from trn_nav.simulation.planet import Planet
 
 # Intensity has the usual scale: up to 100 for diffuse surfaces, and up to 255 for retro-reflectors.
@@ -110,7 +110,7 @@ class Vehicle:
         if not len(rows):
             return behind
         own, arm = self.path.at(times[rows]), arm[rows]
-        velocity = sensor.velocity[rows] - own.velocity + np.cross(own.angular_rate, arm)
+        velocity = sensor.velocity[rows] - own.velocity + cross(own.angular_rate, arm)
         met = self.shape.cast(
             own.in_own_axes(-arm), own.in_own_axes(velocity), directions[rows] @ own.attitude
         )
