@@ -13,6 +13,21 @@ import numpy as np
 
 from trn_nav.compiled import kernel
 from trn_nav.geometry.rotations import Array, from_quaternion, log, to_quaternion, turned
+from trn_nav.geometry.triples import (
+    Matrix,
+    Triple,
+    add,
+    apply,
+    matrix,
+    put,
+    put_row,
+    row,
+    sub,
+    times,
+    transposed,
+)
+
+Rigid = tuple[Matrix, Triple]  # a Pose inside a kernel
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -31,6 +46,10 @@ class Pose:
         """From [x, y, z, qx, qy, qz, qw]."""
         vector = np.array(values, dtype=float)
         return Pose(from_quaternion(vector[3:]), vector[:3])
+
+    @staticmethod
+    def from_rows(rows: Array, first: int = 0) -> Pose:
+        return Pose(rows[first : first + 3], rows[first + 3])
 
     def to_vector(self) -> Array:
         return np.concatenate((self.p, to_quaternion(self.R)))
@@ -58,6 +77,35 @@ class Pose:
     def minus(self, other: Pose) -> Array:
         """The error for which other.plus(error) is this pose."""
         return np.concatenate((self.p - other.p, log(self.R.dot(other.R.T))))
+
+
+def stacked(*parts: Array) -> Array:
+    """Matrices and vectors as rows of three, in one array for a kernel."""
+    return np.concatenate(parts, axis=None, dtype=float).reshape(-1, 3)
+
+
+@kernel
+def pose_at(rows: Array, first: int) -> Rigid:
+    return matrix(rows, first), row(rows, first + 3)
+
+
+@kernel
+def put_pose(rows: Array, first: int, pose: Rigid) -> None:
+    put(rows, first, 0, pose[0])
+    put_row(rows, first + 3, pose[1])
+
+
+@kernel
+def chained(a: Rigid, b: Rigid) -> Rigid:
+    """a @ b."""
+    return times(a[0], b[0]), add(apply(a[0], b[1]), a[1])
+
+
+@kernel
+def over(a: Rigid, b: Rigid) -> Rigid:
+    """a @ b.inverse()."""
+    R = times(a[0], transposed(b[0]))
+    return R, sub(a[1], apply(R, b[1]))
 
 
 @kernel

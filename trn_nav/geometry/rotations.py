@@ -1,96 +1,122 @@
-"""SO(3), compiled so that other kernels can call it."""
+"""SO(3). The kernels on triples are for other kernels, and those on arrays give the same to any caller."""
 
 import math
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from trn_nav.compiled import kernel
+from trn_nav.geometry.triples import Array as Array
+from trn_nav.geometry.triples import Matrix, Triple, as_array, crossing, dot, matrix, part, scaled, times
 
-Array = NDArray[Any]
+Quaternion = tuple[float, float, float, float]
+
+
+@kernel
+def _series(v: Triple, a: float, b: float) -> Matrix:
+    """I + a skew(v) + b skew(v)^2."""
+    (x, y, z), (bx, by, bz), diagonal = v, scaled(b, v), 1.0 - b * dot(v, v)
+    return (
+        (bx * x + diagonal, bx * y - a * z, bx * z + a * y),
+        (by * x + a * z, by * y + diagonal, by * z - a * x),
+        (bz * x - a * y, bz * y + a * x, bz * z + diagonal),
+    )
+
+
+@kernel
+def rotation(v: Triple) -> Matrix:
+    """The rotation matrix of a rotation vector."""
+    angle, a, b = math.sqrt(dot(v, v)), 1.0, 0.5
+    if not angle < 1e-8:
+        a, b = math.sin(angle) / angle, 2.0 * (math.sin(0.5 * angle) / angle) ** 2
+    return _series(v, a, b)
+
+
+@kernel
+def rotation_jacobian(v: Triple) -> Matrix:
+    """J in exp(v + d) = exp(J d) exp(v), for small d."""
+    angle, a, b = math.sqrt(dot(v, v)), 0.5, 1.0 / 6.0
+    if not angle < 1e-4:
+        a, b = 2.0 * (math.sin(0.5 * angle) / angle) ** 2, (angle - math.sin(angle)) / angle**3
+    return _series(v, a, b)
+
+
+@kernel
+def quaternion(R: Matrix) -> Quaternion:
+    """The unit quaternion of a rotation matrix, with w >= 0. Its largest part is found first."""
+    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = R
+    trace = xx + yy + zz
+    if trace >= max(xx, yy, zz):
+        x, y, z, w = zy - yz, xz - zx, yx - xy, 1.0 + trace
+    elif xx >= max(yy, zz):
+        x, y, z, w = 1.0 + 2.0 * xx - trace, yx + xy, zx + xz, zy - yz
+    elif yy >= zz:
+        x, y, z, w = xy + yx, 1.0 + 2.0 * yy - trace, zy + yz, xz - zx
+    else:
+        x, y, z, w = xz + zx, yz + zy, 1.0 + 2.0 * zz - trace, yx - xy
+    norm = math.copysign(math.sqrt(x * x + y * y + z * z + w * w), w)
+    return x / norm, y / norm, z / norm, w / norm
+
+
+@kernel
+def _of_quaternion(v: Triple, w: float) -> Matrix:
+    scale = 2.0 / (dot(v, v) + w * w)
+    return _series(v, scale * w, scale)
+
+
+@kernel
+def rotation_vector(R: Matrix) -> Triple:
+    """At most pi long."""
+    x, y, z, w = quaternion(R)
+    sine = math.sqrt(x * x + y * y + z * z)
+    return scaled(2.0 if sine < 1e-12 else 2.0 * math.atan2(sine, w) / sine, (x, y, z))
+
+
+@kernel
+def rotated(R: Matrix, v: Triple) -> Matrix:
+    """exp(v) R, made orthonormal again: rounding errors multiply in any loop through a transpose."""
+    x, y, z, w = quaternion(times(rotation(v), R))
+    return _of_quaternion((x, y, z), w)
 
 
 @kernel
 def skew(v: Array) -> Array:
     """The matrix for which skew(v) @ u is the cross product of v and u."""
-    m = np.zeros((3, 3))
-    m[0, 1], m[0, 2], m[1, 2] = -v[2], v[1], -v[0]
-    m[1, 0], m[2, 0], m[2, 1] = v[2], -v[1], v[0]
-    return m
-
-
-@kernel
-def _series(v: Array, a: float, b: float) -> Array:
-    """I + a skew(v) + b skew(v)^2."""
-    m = skew(v)
-    diagonal = 1.0 - b * (v[0] * v[0] + v[1] * v[1] + v[2] * v[2])
-    for i in range(3):
-        for j in range(3):
-            m[i, j] = a * m[i, j] + b * v[i] * v[j]
-        m[i, i] += diagonal
-    return m
+    return as_array(crossing(part(v, 0)))
 
 
 @kernel
 def exp(v: Array) -> Array:
-    """The rotation matrix of a rotation vector."""
-    angle = math.sqrt(v[0] * v[0] + v[1] * v[1] + v[2] * v[2])
-    if angle < 1e-8:
-        return _series(v, 1.0, 0.5)
-    return _series(v, math.sin(angle) / angle, 2.0 * (math.sin(0.5 * angle) / angle) ** 2)
+    return as_array(rotation(part(v, 0)))
 
 
 @kernel
 def left_jacobian(v: Array) -> Array:
-    """J in exp(v + d) = exp(J d) exp(v), for small d."""
-    angle = math.sqrt(v[0] * v[0] + v[1] * v[1] + v[2] * v[2])
-    if angle < 1e-4:
-        return _series(v, 0.5, 1.0 / 6.0)
-    return _series(v, 2.0 * (math.sin(0.5 * angle) / angle) ** 2, (angle - math.sin(angle)) / angle**3)
+    return as_array(rotation_jacobian(part(v, 0)))
 
 
 @kernel
 def to_quaternion(R: Array) -> Array:
-    """The unit quaternion of a rotation matrix, with w >= 0. Its largest part is found first."""
     q = np.empty(4)
-    trace = R[0, 0] + R[1, 1] + R[2, 2]
-    i = 0 if R[0, 0] >= max(R[1, 1], R[2, 2]) else (1 if R[1, 1] >= R[2, 2] else 2)
-    if trace >= R[i, i]:
-        q[0], q[1], q[2], q[3] = R[2, 1] - R[1, 2], R[0, 2] - R[2, 0], R[1, 0] - R[0, 1], 1.0 + trace
-    else:
-        j, k = (i + 1) % 3, (i + 2) % 3
-        q[i] = 1.0 + 2.0 * R[i, i] - trace
-        q[j], q[k], q[3] = R[j, i] + R[i, j], R[k, i] + R[i, k], R[k, j] - R[j, k]
-    norm = math.copysign(math.sqrt(q[0] ** 2 + q[1] ** 2 + q[2] ** 2 + q[3] ** 2), q[3])
-    for n in range(4):
-        q[n] /= norm
+    q[0], q[1], q[2], q[3] = quaternion(matrix(R, 0))
     return q
 
 
 @kernel
 def from_quaternion(q: Array) -> Array:
     """The rotation matrix of a quaternion of any non-zero length."""
-    scale = 2.0 / (q[0] ** 2 + q[1] ** 2 + q[2] ** 2 + q[3] ** 2)
-    return _series(q[:3], scale * q[3], scale)
+    return as_array(_of_quaternion(part(q, 0), np.float64(q[3])))
 
 
 @kernel
 def log(R: Array) -> Array:
-    """The rotation vector of a rotation matrix, at most pi long."""
-    q = to_quaternion(R)
-    sine = math.sqrt(q[0] ** 2 + q[1] ** 2 + q[2] ** 2)
-    scale = 2.0 if sine < 1e-12 else 2.0 * math.atan2(sine, q[3]) / sine
     v = np.empty(3)
-    for n in range(3):
-        v[n] = scale * q[n]
+    v[0], v[1], v[2] = rotation_vector(matrix(R, 0))
     return v
 
 
 @kernel
 def turned(R: Array, v: Array) -> Array:
-    """exp(v) R, made orthonormal again: rounding errors multiply in any loop through a transpose."""
-    return from_quaternion(to_quaternion(exp(v) @ R))
+    return as_array(rotated(matrix(R, 0), part(v, 0)))
 
 
 def about_z(angle: float) -> Array:
