@@ -8,8 +8,9 @@ from filtering import central_differences, difference, numeric_jacobian, random_
 
 from trn_nav.filter import clock, reset, world
 from trn_nav.filter.correction import correct
+from trn_nav.filter.imu_buffer import ImuBuffer
 from trn_nav.filter.process import PLANETS, GravityField, ProcessModel, flat_world, rotating_planet
-from trn_nav.filter.propagation import ImuBuffer, Propagator
+from trn_nav.filter.propagation import Propagator
 from trn_nav.filter.state import FIXED_SIZE, Clone, Constants, Estimate, Extrinsic
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import exp, heading
@@ -96,7 +97,7 @@ def flat(pair):
         (random_estimate(6), lambda e: world.world_pose(e, MOUNT)),
         (random_estimate(6), lambda e: world.world_velocity(e, MOUNT.p)),
         (replace(with_clone(random_estimate(6), reset.KEYFRAME, 0), body=MOUNT), reset.edge),
-        (anchored(), lambda e: scan_pose.predict(e, e.clone(scan_pose.ANCHOR), MOUNT)),
+        (anchored(), lambda e: scan_pose.predict(e, e.clone(scan_pose.ANCHOR), MOUNT)[:2]),
         (random_estimate(6), lambda e: flat(landmarks.positions(e, MOUNT, PLACES, OFFSETS))),
     ],
     ids=["mounted", "world pose", "world velocity", "edge", "scan pose", "landmarks"],
@@ -137,7 +138,7 @@ def test_the_carry_to_the_lidars_clock(sign):
 
 def test_the_anchors_blend():
     estimate, nothing = anchored(), np.zeros((6, 6))
-    pose, _ = scan_pose.predict(estimate, estimate.clone(scan_pose.ANCHOR), MOUNT)
+    pose, _, _ = scan_pose.predict(estimate, estimate.clone(scan_pose.ANCHOR), MOUNT)
     share = np.random.default_rng(7).uniform(size=(6, 6))
     scan = Registration(0, "lidar", 1, pose, nothing, True, pose, share, nothing, False)
 

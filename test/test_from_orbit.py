@@ -10,6 +10,7 @@ from flights import fly
 from scipy.integrate import solve_ivp
 
 from trn_nav.filter import strapdown
+from trn_nav.filter.gravity import field_acceleration, place_field
 from trn_nav.filter.process import at_site, site_gravity
 from trn_nav.geometry import Pose
 from trn_nav.geometry.geodesy import Site
@@ -55,7 +56,7 @@ def test_a_free_fall_of_500_km_ends_where_the_simulators_planet_has_it(site, wit
     def miss(field):
         stamps, placed = np.arange(2601) * SECOND // 10, (field.vectors, field.mu, field.oblateness)
         start, rows = np.vstack((np.eye(3), position, velocity)), np.zeros((len(stamps), 10))
-        placed = strapdown.place_field(*placed, np.zeros(3))
+        placed = place_field(*placed, np.zeros(3))
         end = strapdown.integrate(start, np.zeros(6), stamps, rows, 0, 260 * SECOND, placed, np.zeros(2))[0]
         return np.linalg.norm(seen_from_the_stars(planet, 260.0, end[3], end[4])[:3] - true)
 
@@ -69,8 +70,8 @@ def test_gravity_at_a_site_is_the_published_figure_or_the_given_one():
     assert site_gravity(Site(45.0, 0.0, 1000.0)) == pytest.approx(9.8061978 - 3.085e-3, abs=5e-6)
     assert site_gravity(Site(0.0, 0.0, 0.0, "mars")) == pytest.approx(3.707, abs=1e-3)
     field = at_site(Site(45.0, 0.0, 0.0, "mars"), gravity=3.7)
-    placed = strapdown.place_field(field.vectors, field.mu, field.oblateness, np.zeros(3))
-    assert strapdown.field_acceleration(placed, np.zeros(3), np.zeros(3))[2] == pytest.approx(-3.7)
+    placed = place_field(field.vectors, field.mu, field.oblateness, np.zeros(3))
+    assert field_acceleration(placed, np.zeros(3), np.zeros(3))[2] == pytest.approx(-3.7)
 
 
 def plunge(height, speed, seconds, braking=0.0, **limits):

@@ -12,7 +12,7 @@ from gnss_flights import FLAWS, drive, road
 from trn_nav.bags.messages import Messages
 from trn_nav.bags.writer import write_bag
 from trn_nav.config.loading import config_from_flat
-from trn_nav.filter import strapdown
+from trn_nav.filter.gravity import field_acceleration, place_field
 from trn_nav.filter.lateness import PACE, Pace, carried
 from trn_nav.filter.process import at_site
 from trn_nav.geometry.geodesy import Site
@@ -155,8 +155,8 @@ def test_gravity_is_the_ellipsoids_50_km_from_the_origin():
     flight, place = drive(0, road(1.0, 0.0, 5.0, start=(3e4, 4e4, -196.0))), np.array([3e4, 4e4, -196.0])
     felt = flight.world.felt(flight.trajectory.at(np.zeros(1)), np.zeros(1))[0]
     field = at_site(Site(Earth.latitude, Earth.longitude, Earth.height))
-    placed = strapdown.place_field(field.vectors, field.mu, field.oblateness, np.zeros(3))
-    np.testing.assert_allclose(strapdown.field_acceleration(placed, place, np.zeros(3)), -felt[1], atol=6e-4)
+    placed = place_field(field.vectors, field.mu, field.oblateness, np.zeros(3))
+    np.testing.assert_allclose(field_acceleration(placed, place, np.zeros(3)), -felt[1], atol=6e-4)
     np.testing.assert_allclose(field.rate, felt[0], atol=1e-10)
 
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, TypeVar
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
-from trn_nav.geometry.geodesy import Site
+from trn_nav.geometry.geodesy import Site, shared_site
 
 
 def _ends_in_unit_quaternion(values: tuple[float, ...]) -> tuple[float, ...]:
@@ -304,7 +304,7 @@ class Parameters(Section):
         if self.world.origin is None:
             return None
         latitude, longitude, height = self.world.origin
-        return Site(latitude, longitude, height, self.world.planet or "earth")
+        return shared_site(latitude, longitude, height, self.world.planet or "earth")
 
     @property
     def motion_model(self) -> bool:

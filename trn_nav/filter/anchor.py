@@ -10,8 +10,63 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trn_nav.geometry.pose import Pose, lever_jacobian, rotate_errors
-from trn_nav.geometry.rotations import Array
+from trn_nav.compiled import kernel
+from trn_nav.geometry.matrices import dense, identity, product, projected, zeros
+from trn_nav.geometry.pose import Pose, chained, over, pose_at, put_pose, stacked
+from trn_nav.geometry.rotations import rotated, rotation_vector
+from trn_nav.geometry.triples import Array, Matrix, add, crossing, put, row, sub, times, transposed
+
+
+@kernel
+def _both_parts(R: Matrix) -> Array:
+    """A pose's error into other axes."""
+    jacobian = zeros(6, 6)
+    put(jacobian, 0, 0, R)
+    put(jacobian, 3, 3, R)
+    return jacobian
+
+
+@kernel
+def _in_map(poses: Array, by_state: Array, at: int) -> tuple[Array, Array]:
+    anchor, sensor, rows = pose_at(poses, 0), pose_at(poses, 8), zeros(8, 3)
+    map_from_node = over(pose_at(poses, 4), anchor)
+    put_pose(rows, 0, chained(map_from_node, sensor))
+    put_pose(rows, 4, map_from_node)
+    put(by_state, 0, at + 3, crossing(sub(sensor[1], anchor[1])))
+    for i in range(6):
+        by_state[i, at + i] = -1.0
+    return rows, product(_both_parts(map_from_node[0]), by_state)
+
+
+def seen_in_map(
+    anchor: Pose, in_map: Pose, sensor: Pose, by_state: Array, at: int
+) -> tuple[Pose, Array, Pose]:
+    """T_map_sensor, its Jacobian, and T_map_node. The anchor's error begins `at`. `by_state` is used up."""
+    rows, jacobian = _in_map(
+        stacked(anchor.R, anchor.p, in_map.R, in_map.p, sensor.R, sensor.p), by_state, at
+    )
+    return Pose.from_rows(rows), jacobian, Pose.from_rows(rows, 4)
+
+
+@kernel
+def _moved_anchor(poses: Array, share: Array, drift: Array) -> tuple[Array, Array, Array, Array]:
+    anchor, sensor = pose_at(poses, 0), pose_at(poses, 8)
+    node_from_map = over(anchor, pose_at(poses, 4))
+    (R, p), axes = chained(node_from_map, pose_at(poses, 12)), _both_parts(node_from_map[0])
+    share, kept, lever = (
+        product(product(axes, share), _both_parts(transposed(node_from_map[0]))),
+        identity(6),
+        identity(6),
+    )
+    put(lever, 0, 3, crossing(sub(anchor[1], p)))
+    miss, step = sub(sensor[1], p) + rotation_vector(times(sensor[0], transposed(R))), zeros(2, 3)
+    for i in range(6):
+        for j in range(6):
+            kept[i, j] -= share[i, j]
+            step[i // 3, i % 3] += share[i, j] * miss[j]
+    rows = zeros(4, 3)
+    put_pose(rows, 0, (rotated(R, row(step, 1)), add(p, row(step, 0))))
+    return rows, product(kept, lever), share, projected(axes, drift)
 
 
 def moved_anchor(
@@ -22,11 +77,9 @@ def moved_anchor(
     `anchor` and `sensor` are in the node frame. `in_map` and `inserted` are the same two in the map, in whose
     axes the scan's (6, 6) `share` and `drift` are given.
     """
-    node_from_map = anchor @ in_map.inverse()
-    carried, axes = node_from_map @ inserted, rotate_errors(node_from_map.R)
-    share = axes @ share @ axes.T
-    by_anchor = (np.eye(6) - share) @ lever_jacobian(carried.p - anchor.p)
-    return carried.plus(share @ sensor.minus(carried)), by_anchor, share, axes @ drift @ axes.T
+    poses = stacked(anchor.R, anchor.p, in_map.R, in_map.p, sensor.R, sensor.p, inserted.R, inserted.p)
+    rows, by_anchor, by_sensor, noise = _moved_anchor(poses, dense(share), dense(drift))
+    return Pose.from_rows(rows), by_anchor, by_sensor, noise
 
 
 _DEGENERATE_SLOPE = 0.02  # of the best translation's effect on the residuals: one with less is degenerate

@@ -9,9 +9,27 @@ import numpy as np
 
 from trn_nav.compiled import kernel
 from trn_nav.filter import strapdown
-from trn_nav.filter.propagation import ImuBuffer
+from trn_nav.filter.imu_buffer import ImuBuffer
+from trn_nav.filter.mean import ACCEL_BIAS_ROW, AT_VELOCITY, GYRO_BIAS_ROW, P_ROW, V_ROW
 from trn_nav.filter.state import POSITION, VELOCITY, Estimate
-from trn_nav.geometry.rotations import Array
+from trn_nav.geometry.matrices import copied
+from trn_nav.geometry.pose import put_pose
+from trn_nav.geometry.rotations import rotated
+from trn_nav.geometry.triples import (
+    ZERO,
+    Array,
+    Matrix,
+    Triple,
+    apply,
+    dot,
+    matrix,
+    mix,
+    multiple,
+    put_row,
+    row,
+    scaled,
+    sub,
+)
 from trn_nav.records import SECOND
 
 OFFSET = "clock offset"  # the block of the one that is estimated: seconds to add to a cloud's stamp
@@ -29,49 +47,63 @@ def offset_of(estimate: Estimate) -> float:
 
 
 @kernel
-def _sensed(stamps: Array, rows: Array, stamp: int, biases: Array, gravity: Array, variance: float) -> Array:
-    """Angular rate and acceleration as rows. `variance` is that of `gravity`, in the body's axes."""
-    sensed = np.zeros((2, 3))
-    for n in range(_READINGS):
-        instant = stamp + LOOKAHEAD - (2 * n + 1) * LOOKAHEAD // _READINGS
-        values = strapdown.reading(stamps, rows, instant, biases)
-        for i in range(6):
-            sensed[i // 3, i % 3] += (values[i] + gravity[i % 3] * (i > 2)) / _READINGS
-    after = min(int(np.searchsorted(stamps, stamp)), len(stamps) - 1)
-    seconds = max(stamps[after] - stamps[max(after - 1, 0)], _WINDOW) * 1e-9
-    for k in range(2):
-        noise = _MOVING**2 * (rows[after, 6 + k] ** 2 / seconds + k * variance)
-        square = sensed[k, 0] ** 2 + sensed[k, 1] ** 2 + sensed[k, 2] ** 2
-        for i in range(3):
-            sensed[k, i] *= square**2 / (square**2 + noise**2 + 1e-300)
-    return sensed
+def _unless_noise(motion: Triple, variance: float) -> Triple:
+    square, noise = dot(motion, motion), _MOVING**2 * variance
+    return scaled(square * square / (square * square + noise * noise + 1e-300), motion)
 
 
 @kernel
-def _carried(
+def _rates(mean: Array, P: Array, stamps: Array, rows: Array, stamp: int, gravity: float) -> Matrix:
+    """Velocity, angular rate and acceleration about this stamp, in the node frame's axes."""
+    R, rate, force = matrix(mean, 0), ZERO, ZERO
+    for n in range(_READINGS):
+        now = strapdown.reading(stamps, rows, stamp + LOOKAHEAD - (2 * n + 1) * LOOKAHEAD // _READINGS)
+        rate, force = mix(1.0, rate, 1.0 / _READINGS, now[0]), mix(1.0, force, 1.0 / _READINGS, now[1])
+    rate, force = sub(rate, row(mean, GYRO_BIAS_ROW)), sub(force, row(mean, ACCEL_BIAS_ROW))
+    after = min(strapdown.index_of(stamps, stamp), len(stamps) - 1)
+    seconds = max(stamps[after] - stamps[max(after - 1, 0)], _WINDOW) * 1e-9
+    rate = _unless_noise(rate, rows[after, 6] ** 2 / seconds)
+    variance = rows[after, 7] ** 2 / seconds + gravity**2 * max(P[3, 3], P[4, 4])
+    acceleration = _unless_noise(mix(1.0, force, -gravity, R[2]), variance)
+    return row(mean, V_ROW), apply(R, rate), apply(R, acceleration)
+
+
+@kernel
+def _shear(P: Array, state: int, by: int, slope: float) -> None:
+    """In place: one error gains a multiple of another."""
+    for j in range(len(P)):
+        P[state, j] += slope * P[by, j]
+    for j in range(len(P)):
+        P[j, state] += slope * P[j, by]
+
+
+@kernel
+def _carry(
+    mean: Array,
+    P: Array,
     stamps: Array,
     rows: Array,
     stamp: int,
-    biases: Array,
-    state: Array,
     gravity: float,
-    P: Array,
     at: int,
     sign: float,
-) -> tuple[Array, Array]:
-    """The rates of pose and velocity, times `sign`, and the covariance. `state` is R above the velocity."""
-    sensed = _sensed(stamps, rows, stamp, biases, -gravity * state[2], gravity**2 * max(P[3, 3], P[4, 4]))
-    motion, covariance = np.zeros(_MOVED), P.copy()
-    for i in range(3):
-        motion[i] = sign * state[3, i]
-        for j in range(3):
-            motion[3 + i] += sign * state[i, j] * sensed[0, j]
-            motion[6 + i] += sign * state[i, j] * sensed[1, j]
+    late: float,
+) -> tuple[Array, Matrix]:
+    """The mean `late` seconds on, and its rates, both times `sign`. The covariance is carried in place."""
+    rates, moved = multiple(sign, _rates(mean, P, stamps, rows, stamp, gravity)), copied(mean)
     for i in range(_MOVED):
-        for j in range(i, len(P)):
-            also = motion[j] * (P[at, i] + P[at, at] * motion[i]) if j < _MOVED else 0.0
-            covariance[i, j] = covariance[j, i] = P[i, j] + motion[i] * P[at, j] + also
-    return motion, covariance
+        _shear(P, i, at, rates[i // 3][i % 3])
+    if late:
+        # The way is only as sure as the velocity. Left out, a change of offset would look like a tilt.
+        for i in range(3):
+            _shear(P, i, AT_VELOCITY + i, sign * late)
+        put_pose(
+            moved,
+            0,
+            (rotated(matrix(mean, 0), scaled(late, rates[1])), mix(1.0, row(mean, P_ROW), late, rates[0])),
+        )
+        put_row(moved, V_ROW, mix(1.0, row(mean, V_ROW), late, rates[2]))
+    return moved, rates
 
 
 def carried(
@@ -82,25 +114,18 @@ def carried(
     The way back takes the velocity as the update has left it. From one scan to the next, the offset then acts
     only through the change of motion that the IMU has felt, and no correction passes for evidence of it.
     """
-    biases = np.concatenate((estimate.gyro_bias, estimate.accel_bias))
     late = float(estimate.constants(block)[0]) - shift * 1e-9
     middle = estimate.stamp - LOOKAHEAD * (block != OFFSET)
-    state = estimate.pose.to_rows()
-    state[3] = estimate.velocity
-    P, at = np.ascontiguousarray(estimate.covariance), estimate.span(block).start
-    motion, covariance = _carried(imu.stamps, imu.rows, middle, biases, state, gravity, P, at, sign)
+    covariance, at = estimate.covariance.copy(), estimate.start(block)
+    mean, rates = _carry(estimate.mean, covariance, imu.stamps, imu.rows, middle, gravity, at, sign, late)
 
     def jacobian() -> Array:
         whole = np.eye(estimate.size)
-        whole[:_MOVED, at] = motion
+        whole[:_MOVED, at] = np.ravel(rates)
         whole[POSITION] += sign * late * whole[VELOCITY]
         return whole
 
+    steps = estimate.steps_with(jacobian)
     if not late:
-        return estimate.stepped(covariance, jacobian)
-    change = motion * late
-    # The way is only as sure as the velocity. Left out, that would make a change of offset look like a tilt.
-    covariance[POSITION] += sign * late * covariance[VELOCITY]
-    covariance[:, POSITION] += sign * late * covariance[:, VELOCITY]
-    pose, velocity = estimate.pose.plus(change[:6]), estimate.velocity + change[VELOCITY]
-    return estimate.stepped(covariance, jacobian, pose=pose, velocity=velocity)
+        return estimate.changed(covariance=covariance, steps=steps)
+    return estimate.moved_to(mean, covariance=covariance, steps=steps)

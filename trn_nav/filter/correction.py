@@ -13,73 +13,99 @@ filter as it was, so a form is defined by the coordinates in which its correctio
 - global: every vector in the world's axes, as in the textbook filter. Nothing turns.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
-from trn_nav.filter.state import (
-    ACCEL_BIAS,
-    ATTITUDE,
-    GYRO_BIAS,
-    ORIGIN,
-    POSE,
-    POSITION,
-    VELOCITY,
-    Block,
-    Clone,
-    Constants,
-    Estimate,
-    Innovation,
+from trn_nav.compiled import kernel
+from trn_nav.filter.mean import (
+    AT_ATTITUDE,
+    AT_GYRO_BIAS,
+    AT_POSITION,
+    AT_VELOCITY,
+    GYRO_BIAS_ROW,
+    MEAN_ROWS,
+    P_ROW,
+    V_ROW,
 )
-from trn_nav.geometry.pose import Pose
-from trn_nav.geometry.rotations import Array, exp, left_jacobian, skew
+from trn_nav.filter.state import Constants, Estimate, Innovation
+from trn_nav.geometry.matrices import copied, dense, identity
+from trn_nav.geometry.pose import put_pose
+from trn_nav.geometry.rotations import rotated, rotation, rotation_jacobian
+from trn_nav.geometry.triples import (
+    Array,
+    Triple,
+    add,
+    apply,
+    cross,
+    crossing,
+    matrix,
+    mixed,
+    part,
+    put,
+    put_row,
+    row,
+    sub,
+    times,
+)
 
 _EXACT, _DEPENDENT = 1e-20, 1e-10  # a variance, and an eigenvalue of the correlations
 
 
+@kernel
+def _carried(vector: Triple, change: Triple, angles: Triple, turns: bool, jacobian: Array, at: int) -> Triple:
+    """A vector plus its `change`. If it `turns` with the attitude, its rows of the Jacobian are set."""
+    if not turns:
+        return add(vector, change)
+    turn = rotation(angles)
+    moved = apply(turn, add(add(vector, change), cross(vector, angles)))
+    by_angles = mixed(
+        1.0, times(turn, crossing(vector)), -1.0, times(crossing(moved), rotation_jacobian(angles))
+    )
+    put(jacobian, at, at, turn)
+    put(jacobian, at, AT_ATTITUDE, by_angles)
+    return moved
+
+
+@kernel
+def _corrected(mean: Array, clones: Array, error: Array, turning: bool, in_body: bool) -> tuple[Array, Array]:
+    """`mean` has its clones, whose errors begin at `clones`. The form is `turning` unless it is global."""
+    moved, jacobian = copied(mean), identity(len(error))
+    p, shift, angles = row(mean, P_ROW), part(error, AT_POSITION), part(error, AT_ATTITUDE)
+    place = _carried(p, shift, angles, in_body, jacobian, AT_POSITION)
+    put_pose(moved, 0, (rotated(matrix(mean, 0), angles), place))
+    put(jacobian, AT_ATTITUDE, AT_ATTITUDE, rotation_jacobian(angles))
+    put_row(
+        moved,
+        V_ROW,
+        _carried(row(mean, V_ROW), part(error, AT_VELOCITY), angles, turning, jacobian, AT_VELOCITY),
+    )
+    for n in range(9):  # both biases and the origin
+        moved[GYRO_BIAS_ROW + n // 3, n % 3] += error[AT_GYRO_BIAS + n]
+    for n in range(len(clones)):
+        first, at = MEAN_ROWS + 4 * n, clones[n]
+        arm = _carried(
+            sub(row(mean, first + 3), p), sub(part(error, at), shift), angles, turning, jacobian, at
+        )
+        put_pose(moved, first, (rotated(matrix(mean, first), part(error, at + 3)), add(place, arm)))
+        put(jacobian, at + 3, at + 3, rotation_jacobian(part(error, at + 3)))
+        for i in range(3):
+            for j in range(3):
+                jacobian[at + i, j] = jacobian[i, j] - jacobian[at + i, at + j]
+                jacobian[at + i, AT_ATTITUDE + j] += jacobian[i, AT_ATTITUDE + j]
+    return moved, jacobian
+
+
 def correct(estimate: Estimate, error: Array) -> tuple[Estimate, Array]:
     """The moved estimate, with its covariance untouched, and the Jacobian from old errors to new ones."""
-    angles = error[ATTITUDE]
-    turn, pose = exp(angles), estimate.pose.plus(error[POSE])
-    jacobian = np.eye(estimate.size)
-    jacobian[ATTITUDE, ATTITUDE] = by_angles = left_jacobian(angles)
-
-    def carry(vector: Array, change: Array, span: slice) -> Array:
-        if estimate.form == "global":
-            return vector + change
-        cross = skew(vector)
-        moved = turn @ (vector + change + cross @ angles)
-        jacobian[span, span] = turn
-        jacobian[span, ATTITUDE] = turn @ cross - skew(moved) @ by_angles
-        return moved
-
-    if estimate.form == "body":
-        pose = Pose(pose.R, carry(estimate.pose.p, error[POSITION], POSITION))
-
-    blocks: dict[str, Block] = {}
-    span = ORIGIN
-    for name, block in estimate.blocks.items():
-        span = slice(span.stop, span.stop + block.size)
-        if isinstance(block, Constants):
-            blocks[name] = Constants(block.values + error[span], block.considered)
-            continue
-        place, attitude = slice(span.start, span.start + 3), slice(span.start + 3, span.stop)
-        arm = carry(block.pose.p - estimate.pose.p, error[place] - error[POSITION], place)
-        jacobian[place, POSITION] = -jacobian[place, place]
-        jacobian[place] += jacobian[POSITION]
-        jacobian[attitude, attitude] = left_jacobian(error[attitude])
-        blocks[name] = Clone(Pose(block.pose.plus(error[span]).R, pose.p + arm), block.note)
-
-    moved = replace(
-        estimate,
-        pose=pose,
-        velocity=carry(estimate.velocity, error[VELOCITY], VELOCITY),
-        gyro_bias=estimate.gyro_bias + error[GYRO_BIAS],
-        accel_bias=estimate.accel_bias + error[ACCEL_BIAS],
-        origin=estimate.origin + error[ORIGIN],
-        blocks=blocks,
+    layout, form = estimate.layout, estimate.form
+    rows, jacobian = _corrected(
+        estimate.with_clones(), layout.clone_starts, dense(error), form != "global", form == "body"
     )
-    return moved, jacobian
+    constants = {
+        name: Constants(block.values + change, block.considered)
+        for name, block in estimate.blocks.items()
+        if isinstance(block, Constants) and np.count_nonzero(change := error[layout.spans[name]])
+    }
+    return estimate.moved_to(rows, constants), jacobian
 
 
 def recentred(estimate: Estimate, error: Array) -> Estimate:
@@ -95,4 +121,4 @@ def with_guess(estimate: Estimate, error: Array) -> Estimate:
     P, none = estimate.covariance, np.zeros((0, estimate.size))
     scale = np.divide(1.0, np.sqrt(P.diagonal().clip(0.0)), np.zeros(len(P)), where=P.diagonal() > _EXACT)
     pull = scale * np.linalg.lstsq(P * scale * scale[:, None], scale * error, rcond=_DEPENDENT)[0]
-    return replace(estimate, steps=(*estimate.steps, Innovation(pull, none, none.T)))
+    return estimate.changed(steps=(*estimate.steps, Innovation(pull, none, none.T)))

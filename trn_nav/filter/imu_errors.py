@@ -15,7 +15,7 @@ import numpy as np
 from trn_nav.compiled import kernel
 from trn_nav.filter import strapdown
 from trn_nav.filter.state import GYRO_BIAS, VELOCITY, Estimate
-from trn_nav.geometry.rotations import Array
+from trn_nav.geometry.triples import ZERO, Array, mix
 
 IMU_ERRORS = "imu errors"
 _GAINS = 18  # they come first in the block
@@ -41,15 +41,12 @@ class ImuErrors(NamedTuple):
 
 
 @kernel
-def _mean_reading(stamps: Array, rows: Array, start: int, end: int) -> Array:
-    mean, parts = np.zeros(6), 8
+def _mean_reading(stamps: Array, rows: Array, start: int, end: int) -> strapdown.Reading:
+    rate, force, parts = ZERO, ZERO, 8
     for k in range(parts):
-        values = strapdown.reading(
-            stamps, rows, start + (2 * k + 1) * (end - start) // (2 * parts), mean * 0.0
-        )
-        for n in range(6):
-            mean[n] += values[n] / parts
-    return mean
+        now = strapdown.reading(stamps, rows, start + (2 * k + 1) * (end - start) // (2 * parts))
+        rate, force = mix(1.0, rate, 1.0 / parts, now[0]), mix(1.0, force, 1.0 / parts, now[1])
+    return rate, force
 
 
 @kernel
@@ -65,7 +62,7 @@ def couple(
         transition[_BIASES + n, at + _GAINS + n] = math.expm1((start - end) * 1e-9 / wander[2])
         for j in range(3):
             for i in range(_MOVED):
-                transition[i, at + 3 * n + j] = transition[i, _BIASES + n] * mean[n - n % 3 + j]
+                transition[i, at + 3 * n + j] = transition[i, _BIASES + n] * mean[n // 3][j]
 
 
 @kernel

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from trn_nav.filter import strapdown
+from trn_nav.filter import gravity, strapdown
 from trn_nav.filter.process import CelestialBody, GravityField, discretise
 from trn_nav.filter.propagation import Propagator
 from trn_nav.filter.state import ACCEL_BIAS, ATTITUDE, GYRO_BIAS, POSITION, VELOCITY, Constants, Estimate
@@ -83,7 +83,7 @@ class OrbitPropagator(Propagator):
     def begin(self, estimate: Estimate, centre: Array, sigma: float, spin_sigma: float = 0.0) -> Estimate:
         """Add the target's states. The IMU's first velocity was found as if the world did not turn."""
         velocity = estimate.velocity + np.cross(self.orbit.rate, estimate.pose.R @ estimate.body.p)
-        estimate = replace(estimate, velocity=velocity).with_constant(SPIN, 0.0, spin_sigma)
+        estimate = estimate.changed(velocity=velocity).with_constant(SPIN, 0.0, spin_sigma)
         unrelated = np.zeros((3, estimate.size))
         return estimate.with_block(CENTRE, Constants(centre), unrelated, sigma**2 * np.eye(3))
 
@@ -118,7 +118,7 @@ class OrbitPropagator(Propagator):
         F[POSITION, VELOCITY] = np.eye(3)
         F[ATTITUDE, ATTITUDE], F[ATTITUDE, GYRO_BIAS] = -turn, -R
         F[VELOCITY, POSITION] = node.T @ orbit.gradient(middle) @ node
-        F[VELOCITY, ATTITUDE] = -skew(R @ strapdown.reading(stamps, rows, middle, biases)[3:])
+        F[VELOCITY, ATTITUDE] = -skew(R @ (strapdown.reading(stamps, rows, middle)[1] - biases[3:]))
         F[VELOCITY, VELOCITY], F[VELOCITY, ACCEL_BIAS] = -2.0 * turn, -R
         gyro, accel = rows[min(int(stamps.searchsorted(stamp)), len(rows) - 1), 6:8]
         return F, np.diag(np.repeat([0.0, gyro, accel, *self._walks], 3) ** 2)
@@ -126,4 +126,4 @@ class OrbitPropagator(Propagator):
     def field(self, estimate: Estimate) -> Array:
         world = self.orbit_of(estimate).world(estimate.constants(CENTRE), estimate.stamp)
         vectors = np.array([world.uniform, world.centre, world.rate])
-        return strapdown.place_field(vectors, world.mu, world.oblateness, estimate.origin)
+        return gravity.place_field(vectors, world.mu, world.oblateness, estimate.origin)

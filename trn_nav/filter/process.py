@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import expm
 
-from trn_nav.filter import strapdown
+from trn_nav.filter.gravity import field_acceleration, place_field
 from trn_nav.filter.imu_errors import ImuErrors
 from trn_nav.filter.state import symmetric
 from trn_nav.geometry.geodesy import ELLIPSOIDS, Site
@@ -78,8 +78,8 @@ def rotating_planet(planet: CelestialBody, latitude: float, gravity: float | Non
 
 def _plumb_line(field: GravityField) -> Array:
     """What a body at rest at the origin feels."""
-    placed = strapdown.place_field(field.vectors, field.mu, field.oblateness, np.zeros(3))
-    return strapdown.field_acceleration(placed, np.zeros(3), np.zeros(3))
+    placed = place_field(field.vectors, field.mu, field.oblateness, np.zeros(3))
+    return field_acceleration(placed, np.zeros(3), np.zeros(3))
 
 
 def _oblate(site: Site) -> GravityField:

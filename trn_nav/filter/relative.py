@@ -5,12 +5,29 @@ the body's own, and the drift of all earlier keyframes cancels. It is the paper'
 height: measured from the ground, that would be bounded only where a sensor sees the ground.
 """
 
+import math
+
 import numpy as np
 
 from trn_nav.compiled import kernel
+from trn_nav.filter.mean import AT_ATTITUDE, AT_POSITION
 from trn_nav.filter.state import Estimate
-from trn_nav.geometry.pose import Pose, lever_jacobian
-from trn_nav.geometry.rotations import Array, exp, heading
+from trn_nav.geometry.matrices import dense, projected, zeros
+from trn_nav.geometry.pose import Pose, chained, pose_at, put_pose, stacked
+from trn_nav.geometry.rotations import rotation
+from trn_nav.geometry.triples import (
+    UP,
+    Array,
+    apply,
+    cross,
+    crossing,
+    multiple,
+    outer,
+    put,
+    scaled,
+    sub,
+    times,
+)
 from trn_nav.records import RelativePose
 
 KEYFRAME = "keyframe"  # the clone of the body at the last keyframe
@@ -20,25 +37,21 @@ _INVERTED = -0.5  # the cosine of the tilt. Upside down, a heading is defined on
 
 
 @kernel
-def _relative(
-    imu: Array, body: Array, keyframe: Array, angle: float, covariance: Array, start: int
-) -> tuple[Array, Array, Array]:
-    turn, arm = exp(np.array([0.0, 0.0, -angle])), imu[:3] @ body[3]
-    way, lever = imu[3] + arm - keyframe[3], lever_jacobian(arm)
-    by_heading = (way[1], -way[0], 0.0, 0.0, 0.0, -1.0)
-    heading_by_attitude = (keyframe[0, 2], keyframe[1, 2], 1.0 + keyframe[2, 2])
-    jacobian = np.zeros((6, len(covariance)))
-    for i in range(6):
-        for k in range(3):
-            row, weight = i // 3 * 3 + k, turn[i % 3, k]
-            for j in range(6):
-                jacobian[i, j] += weight * lever[row, j]
-            if i < 3:
-                jacobian[i, start + k] = -weight
-            for j in range(3):
-                share = heading_by_attitude[j] / heading_by_attitude[2]
-                jacobian[i, start + 3 + j] += weight * by_heading[row] * share
-    return turn @ imu[:3] @ body[:3], turn @ way, jacobian @ covariance @ jacobian.T
+def _relative(mean: Array, poses: Array, covariance: Array, start: int) -> tuple[Array, Array]:
+    """`poses` are T_imu_body and the keyframe, whose error begins at `start`."""
+    imu, body, (frame, place) = pose_at(mean, 0), pose_at(poses, 0), pose_at(poses, 4)
+    turn = rotation((0.0, 0.0, -math.atan2(frame[1][0] - frame[0][1], frame[0][0] + frame[1][1])))
+    R, p = chained(imu, body)
+    way, rows, jacobian = apply(turn, sub(p, place)), zeros(4, 3), zeros(6, start + 6)
+    heading_by_attitude = (frame[0][2] / (1.0 + frame[2][2]), frame[1][2] / (1.0 + frame[2][2]), 1.0)
+    put_pose(rows, 0, (times(turn, R), way))
+    put(jacobian, 0, AT_POSITION, turn)
+    put(jacobian, 0, AT_ATTITUDE, times(turn, crossing(scaled(-1.0, apply(imu[0], body[1])))))
+    put(jacobian, 3, AT_ATTITUDE, turn)
+    put(jacobian, 0, start, multiple(-1.0, turn))
+    put(jacobian, 0, start + 3, outer(cross(way, UP), heading_by_attitude))
+    put(jacobian, 3, start + 3, outer(scaled(-1.0, UP), heading_by_attitude))
+    return rows, projected(jacobian, covariance)
 
 
 def relative_pose(estimate: Estimate) -> RelativePose | None:
@@ -46,10 +59,8 @@ def relative_pose(estimate: Estimate) -> RelativePose | None:
     last = estimate.clone(KEYFRAME)
     if last is None:
         return None
-    keyframe = last.pose.to_rows()
-    if keyframe[2, 2] < _INVERTED:
-        keyframe[:3] *= _HALF_ROLL
-    return RelativePose(last.note, *_seen_from(estimate, KEYFRAME, keyframe))
+    R = last.pose.R * _HALF_ROLL if last.pose.R[2, 2] < _INVERTED else last.pose.R
+    return RelativePose(last.note, *_seen_from(estimate, KEYFRAME, R, last.pose.p))
 
 
 def since_start(estimate: Estimate) -> tuple[Pose, Array] | None:
@@ -57,14 +68,13 @@ def since_start(estimate: Estimate) -> tuple[Pose, Array] | None:
     name = START if START in estimate.blocks else KEYFRAME
     if START not in estimate.notes or (start := estimate.clone(name)) is None:
         return None
-    return _seen_from(estimate, name, Pose(_LEVEL, start.pose.p).to_rows())
+    return _seen_from(estimate, name, _LEVEL, start.pose.p)
 
 
-def _seen_from(estimate: Estimate, clone: str, frame: Array) -> tuple[Pose, Array]:
-    covariance, start = np.ascontiguousarray(estimate.covariance), estimate.span(clone).start
-    imu, body = estimate.pose.to_rows(), estimate.body.to_rows()
-    R, p, covariance = _relative(imu, body, frame, heading(frame), covariance, start)
-    return Pose(R, p), covariance
+def _seen_from(estimate: Estimate, clone: str, R: Array, p: Array) -> tuple[Pose, Array]:
+    poses = stacked(estimate.body.R, estimate.body.p, R, p)
+    rows, covariance = _relative(estimate.mean, poses, dense(estimate.covariance), estimate.start(clone))
+    return Pose.from_rows(rows), covariance
 
 
 def keeping_start(estimate: Estimate) -> Estimate:

@@ -11,48 +11,69 @@ heading start again from zero with no uncertainty. Two things differ from the pa
 
 import numpy as np
 
+from trn_nav.compiled import kernel
+from trn_nav.filter.mean import (
+    AT_ATTITUDE,
+    AT_HEADING,
+    AT_POSITION,
+    AT_VELOCITY,
+    AT_X,
+    AT_Y,
+    MEAN_ROWS,
+    ORIGIN_ROW,
+    P_ROW,
+    V_ROW,
+)
 from trn_nav.filter.relative import KEYFRAME, keeping_start
-from trn_nav.filter.state import ORIGIN, POSE, VELOCITY, Clone, Estimate
-from trn_nav.filter.world import world_from_node, world_pose
-from trn_nav.geometry.pose import Pose, between, rotate_errors
-from trn_nav.geometry.rotations import Array, about_z, heading
+from trn_nav.filter.state import Clone, Estimate
+from trn_nav.filter.world import world_pose
+from trn_nav.geometry.matrices import copied, identity
+from trn_nav.geometry.pose import Pose, between, chained, pose_at, put_pose
+from trn_nav.geometry.rotations import heading, rotation
+from trn_nav.geometry.triples import Array, add, apply, put, put_row, row
 from trn_nav.records import Keyframe
 
-_TURN = 5  # the attitude error about the vertical
+_TURN = AT_ATTITUDE + 2  # the attitude error about the vertical
+
+
+@kernel
+def _in_new_node(mean: Array, clones: Array, size: int, angle: float) -> tuple[Array, Array]:
+    """`mean` has its clones, whose errors begin at `clones`."""
+    moved, jacobian = copied(mean), identity(size)
+    R, (x, y, _), origin = rotation((0.0, 0.0, -angle)), row(mean, P_ROW), row(mean, ORIGIN_ROW)
+    new_from_old = R, apply(R, (-x, -y, 0.0))
+    for n in range(-1, len(clones)):
+        first, at = (0, AT_POSITION) if n < 0 else (MEAN_ROWS + 4 * n, clones[n])
+        pose = chained(new_from_old, pose_at(mean, first))
+        put_pose(moved, first, pose)
+        put(jacobian, at, at, R)
+        put(jacobian, at + 3, at + 3, R)
+        for i in range(3):
+            for j in range(2):
+                jacobian[at + i, j] -= R[i][j]
+        jacobian[at, _TURN], jacobian[at + 1, _TURN] = pose[1][1], -pose[1][0]
+        jacobian[at + 5, _TURN] -= 1.0
+
+    velocity = apply(R, row(mean, V_ROW))
+    put_row(moved, V_ROW, velocity)
+    put(jacobian, AT_VELOCITY, AT_VELOCITY, R)
+    jacobian[AT_VELOCITY, _TURN], jacobian[AT_VELOCITY + 1, _TURN] = velocity[1], -velocity[0]
+
+    R_world_node = rotation((0.0, 0.0, origin[2]))
+    east, north, _ = apply(R_world_node, (x, y, 0.0))
+    put_row(moved, ORIGIN_ROW, add(origin, (east, north, angle)))
+    for j in range(2):
+        jacobian[AT_X, j], jacobian[AT_Y, j] = R_world_node[0][j], R_world_node[1][j]
+    jacobian[AT_X, AT_HEADING], jacobian[AT_Y, AT_HEADING], jacobian[AT_HEADING, _TURN] = -north, east, 1.0
+    return moved, jacobian
 
 
 def move_node(estimate: Estimate, angle: float) -> tuple[Estimate, Array]:
     """Put the node frame below the vehicle, turned by `angle`. Also gives the Jacobian."""
-    foot = np.array([*estimate.pose.p[:2], 0.0])
-    new_from_old = Pose(about_z(angle), foot).inverse()
-    R = new_from_old.R
-    jacobian = np.eye(estimate.size)
-
-    def carry(pose: Pose, span: slice) -> Pose:
-        moved, rows = new_from_old @ pose, jacobian[span]
-        rows[:, span] = rotate_errors(R)
-        rows[:3, :2] -= R[:, :2]
-        rows[:, _TURN] -= (-moved.p[1], moved.p[0], 0.0, 0.0, 0.0, 1.0)
-        return moved
-
-    blocks = {
-        name: Clone(carry(block.pose, estimate.span(name)), block.note) if isinstance(block, Clone) else block
-        for name, block in estimate.blocks.items()
-    }
-    pose, velocity = carry(estimate.pose, POSE), R @ estimate.velocity
-    jacobian[VELOCITY, VELOCITY] = R
-    jacobian[VELOCITY, _TURN] = (velocity[1], -velocity[0], 0.0)
-
-    R_world_node = world_from_node(estimate).R
-    step, rows = R_world_node @ foot, jacobian[ORIGIN]
-    rows[:2, :2] = R_world_node[:2, :2]
-    rows[:2, ORIGIN.stop - 1] = (-step[1], step[0])
-    rows[2, _TURN] = 1.0
-    origin = estimate.origin + np.array([step[0], step[1], angle])
-
-    return estimate.transformed(
-        jacobian, pose=pose, velocity=velocity, origin=origin, blocks=blocks
-    ), jacobian
+    rows, jacobian = _in_new_node(
+        estimate.with_clones(), estimate.layout.clone_starts, estimate.size, float(angle)
+    )
+    return estimate.moved_to(rows).transformed(jacobian), jacobian
 
 
 def edge(estimate: Estimate) -> tuple[Pose, Array]:
@@ -62,7 +83,9 @@ def edge(estimate: Estimate) -> tuple[Pose, Array]:
         return Pose.identity(), np.zeros((6, estimate.size))
     pose, by_state = estimate.mounted(estimate.body)
     relative, by_last, by_pose = between(last.pose, pose)
-    return relative, by_last @ estimate.select(estimate.span(KEYFRAME)) + by_pose @ by_state
+    jacobian = by_pose.dot(by_state)
+    jacobian[:, estimate.span(KEYFRAME)] = by_last
+    return relative, jacobian
 
 
 def declare_keyframe(estimate: Estimate) -> tuple[Estimate, Keyframe]:
@@ -70,8 +93,8 @@ def declare_keyframe(estimate: Estimate) -> tuple[Estimate, Keyframe]:
     last = estimate.clone(KEYFRAME)
     index = 0 if last is None else last.note + 1
     (pose, J_pose), (relative, J_edge) = world_pose(estimate, estimate.body), edge(estimate)
-    P = estimate.covariance
-    keyframe = Keyframe(estimate.stamp, index, pose, J_pose @ P @ J_pose.T, relative, J_edge @ P @ J_edge.T)
+    of_pose, of_edge = estimate.covariance_of(J_pose), estimate.covariance_of(J_edge)
+    keyframe = Keyframe(estimate.stamp, index, pose, of_pose, relative, of_edge)
     if estimate.form != "global":
         estimate, _ = move_node(estimate, heading(estimate.pose.R))
     estimate = keeping_start(estimate)

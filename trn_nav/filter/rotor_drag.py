@@ -13,6 +13,7 @@ import numpy as np
 from trn_nav.compiled import kernel
 from trn_nav.filter import strapdown
 from trn_nav.filter.state import FIXED_SIZE, ORIGIN
+from trn_nav.geometry.matrices import identity, product, projected
 from trn_nav.geometry.rotations import Array, exp, skew
 
 # The block of mu and the push. While the note of this name holds the model's noise density, it is in force.
@@ -50,10 +51,10 @@ def lateral_force(motion: Array, heading: float, drag: Array) -> tuple[Array, Ar
 def _step_rows(stamps: Array, rows: Array, index: int, start: int, stop: int, biases: Array) -> Array:
     """An ImuBuffer's rows for one step alone, free of bias and of the accelerometer's noise."""
     step = np.zeros((2, rows.shape[1]))
-    first = strapdown.reading(stamps, rows, stop if rows[index, 8] else start, biases)
-    last = strapdown.reading(stamps, rows, stop, biases)
-    for n in range(6):
-        step[0, n], step[1, n] = first[n], last[n]
+    for side, stamp in enumerate((start, stop)):
+        rate, force = strapdown.unbiased(stamps, rows, index, stamp, biases)
+        for n in range(3):
+            step[side, n], step[side, 3 + n] = rate[n], force[n]
     step[1, 6] = rows[index, 6]
     return step
 
@@ -73,8 +74,8 @@ def integrate(
     gusts: float,
 ) -> tuple[Array, Array, Array]:
     """As strapdown.integrate, with the block as further states. `gusts` is the model's noise density."""
-    transition, noise = np.eye(_SIZE), np.zeros((_SIZE, _SIZE))
-    index = int(np.searchsorted(stamps, start + 1))
+    transition, noise = identity(_SIZE), np.zeros((_SIZE, _SIZE))
+    index = strapdown.index_of(stamps, start + 1)
     while start < end:
         stop = min(stamps[index], end) if index < len(stamps) else end
         row, dt = min(index, len(rows) - 1), (stop - start) * 1e-9
@@ -88,7 +89,7 @@ def integrate(
         motion, plain, added = strapdown.integrate(
             motion, np.zeros(6), np.array([start, stop]), step, start, stop, field, walks
         )
-        F = np.eye(_SIZE)
+        F = identity(_SIZE)
         for i in range(9):
             for j in range(_SIZE):
                 F[i, j] = plain[i, j] if j < 18 else 0.0
@@ -96,7 +97,7 @@ def integrate(
                 if j < 9:
                     across = plain[i, 12] * plain[j, 12] + plain[i, 13] * plain[j, 13]
                     added[i, j] += (modelled * gusts**2 * across + accel * plain[i, 14] * plain[j, 14]) / dt
-        transition, noise = F @ transition, F @ noise @ F.T
+        transition, noise = product(F, transition), projected(F, noise)
         for i in range(18):
             for j in range(18):
                 noise[i, j] += added[i, j]

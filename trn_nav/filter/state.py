@@ -8,59 +8,41 @@ then the optional blocks in the order in which they were added.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from trn_nav.geometry.pose import Pose, lever_jacobian
+from trn_nav.compiled import kernel
+from trn_nav.filter.blocks import Block as Block
+from trn_nav.filter.blocks import Clone as Clone
+from trn_nav.filter.blocks import Constants as Constants
+from trn_nav.filter.blocks import Extrinsic as Extrinsic
+from trn_nav.filter.blocks import Layout, layout_of
+from trn_nav.filter.mean import (
+    ACCEL_BIAS_ROW,
+    GYRO_BIAS_ROW,
+    GYRO_ROW,
+    MEAN_ROWS,
+    ORIGIN_ROW,
+    P_ROW,
+    V_ROW,
+    mounted_pose,
+    replace_errors,
+)
+from trn_nav.filter.mean import FIXED_SIZE as FIXED_SIZE
+from trn_nav.geometry.matrices import dense, projected, zeros
+from trn_nav.geometry.pose import Pose, put_pose, stacked
 from trn_nav.geometry.rotations import Array, left_jacobian
 
 POSITION, ATTITUDE, POSE = slice(0, 3), slice(3, 6), slice(0, 6)
 VELOCITY, GYRO_BIAS, ACCEL_BIAS = slice(6, 9), slice(9, 12), slice(12, 15)
 ORIGIN = slice(15, 18)
-FIXED_SIZE = 18
 _IDENTITY = np.eye(3)
+_IN_MEAN = frozenset(("pose", "velocity", "gyro_bias", "accel_bias", "origin", "gyro"))
 
 Form = Literal["inertial", "body", "global"]  # see filter.correction and filter.reset
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class Clone:
-    """A past pose in the node frame. `note` is for the model that made it, and is not estimated."""
-
-    pose: Pose
-    note: Any = None
-
-    @property
-    def size(self) -> int:
-        return 6
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class Constants:
-    """Numbers that neither time nor a keyframe reset changes, such as a lever arm.
-
-    Those that are `considered`, as in Schmidt's filter, count in every covariance, and no update moves them.
-    """
-
-    values: Array
-    considered: bool = False
-
-    @property
-    def size(self) -> int:
-        return len(self.values)
-
-
-Block = Clone | Constants
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class Extrinsic(Pose):
-    """T_imu_sensor as the filter has it: the `given` one, plus the error in a block of six constants."""
-
-    given: Pose
-    block: str
 
 
 class Innovation(NamedTuple):
@@ -74,7 +56,14 @@ class Innovation(NamedTuple):
 ErrorStep = Innovation | Array  # An array is the Jacobian from old errors to new ones. Noise leaves no step.
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@kernel
+def _mounted(mean: Array, mount: Array, at: int, jacobian: Array) -> Array:
+    rows = zeros(4, 3)
+    put_pose(rows, 0, mounted_pose(mean, mount, at, jacobian))
+    return rows
+
+
+@dataclass(frozen=True, eq=False)
 class Estimate:
     """A mean and its covariance at one instant. It never changes, so keeping one is a checkpoint."""
 
@@ -98,14 +87,61 @@ class Estimate:
     def size(self) -> int:
         return len(self.covariance)
 
+    @cached_property
+    def mean(self) -> Array:
+        """The fixed states and the gyro's reading, in the rows that `filter.mean` names."""
+        vectors = self.velocity, self.gyro_bias, self.accel_bias, self.origin, self.gyro
+        return stacked(self.pose.R, self.pose.p, *vectors)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return layout_of(self.blocks)
+
+    def changed(self, **fields: Any) -> Estimate:
+        """As `dataclasses.replace`, in a tenth of its time. `mean` and `layout` may be given, if known."""
+        new = object.__new__(Estimate)
+        values = new.__dict__
+        values.update(self.__dict__)
+        if not _IN_MEAN.isdisjoint(fields):
+            values.pop("mean", None)
+        if "blocks" in fields:
+            values.pop("layout", None)
+        values.update(fields)
+        return new
+
+    def with_clones(self) -> Array:
+        """The `mean`, and then the pose of each clone."""
+        parts = [self.mean]
+        for name in self.layout.clones:
+            pose = self.blocks[name].pose  # type: ignore[union-attr]
+            parts += pose.R, pose.p
+        return stacked(*parts)
+
+    def moved_to(self, rows: Array, blocks: Mapping[str, Block] | None = None, **fields: Any) -> Estimate:
+        """With the `mean` in these rows, and the clones if they follow. `blocks` renews any others."""
+        if blocks or len(rows) > MEAN_ROWS:
+            moved = fields["blocks"] = {**self.blocks, **(blocks or {})}
+            for name, first in zip(self.layout.clones, range(MEAN_ROWS, len(rows), 4), strict=False):
+                moved[name] = Clone(Pose.from_rows(rows, first), moved[name].note)  # type: ignore[union-attr]
+            fields["layout"], rows = self.layout, rows[:MEAN_ROWS]
+        return self.changed(
+            mean=rows,
+            pose=Pose(rows[:P_ROW], rows[P_ROW]),
+            velocity=rows[V_ROW],
+            gyro_bias=rows[GYRO_BIAS_ROW],
+            accel_bias=rows[ACCEL_BIAS_ROW],
+            origin=rows[ORIGIN_ROW],
+            gyro=rows[GYRO_ROW],
+            **fields,
+        )
+
     def span(self, name: str) -> slice:
         """Where a block lies in the error state."""
-        start = FIXED_SIZE
-        for other, block in self.blocks.items():
-            if other == name:
-                return slice(start, start + block.size)
-            start += block.size
-        raise KeyError(name)
+        return self.layout.spans[name]
+
+    def start(self, name: str) -> int:
+        """Where it begins, for a kernel: 0 if there is no such block."""
+        return self.layout.spans[name].start if name in self.blocks else 0
 
     def clone(self, name: str) -> Clone | None:
         block = self.blocks.get(name)
@@ -125,37 +161,42 @@ class Estimate:
         if not isinstance(mount, Extrinsic) or (block := self.blocks.get(mount.block)) is None:
             return mount, None, _IDENTITY
         assert isinstance(block, Constants)
-        if not block.values.any():
+        if not np.count_nonzero(block.values):
             return mount.given, self.span(mount.block), _IDENTITY
         return mount.given.plus(block.values), self.span(mount.block), left_jacobian(block.values[3:])
 
+    def mounting(self, mount: Pose) -> tuple[Array, int]:
+        """The same for a kernel: the mount above that Jacobian, and where the span begins, or 0."""
+        mount, span, by_turn = self.extrinsic(mount)
+        return stacked(mount.R, mount.p, by_turn), span.start if span else 0
+
     def mounted(self, mount: Pose) -> tuple[Pose, Array]:
         """The pose in the node frame of something with the extrinsic T_imu_thing, and its Jacobian."""
-        mount, span, by_turn = self.extrinsic(mount)
-        pose = self.pose @ mount
         jacobian = np.zeros((6, self.size))
-        jacobian[:, POSE] = lever_jacobian(pose.p - self.pose.p)
-        if span:
-            columns = jacobian[:, span]
-            columns[:3, :3], columns[3:, 3:] = self.pose.R, self.pose.R @ by_turn
-        return pose, jacobian
+        return Pose.from_rows(_mounted(self.mean, *self.mounting(mount), jacobian)), jacobian
+
+    def covariance_of(self, jacobian: Array) -> Array:
+        """Of the error that is `jacobian` times the error state."""
+        return projected(dense(jacobian), dense(self.covariance))
 
     def with_block(self, name: str, block: Block, jacobian: Array, noise: Array | float = 0.0) -> Estimate:
         """Add or replace a block whose error is `jacobian` times the present error state, plus noise."""
-        span = self.span(name) if name in self.blocks else slice(self.size, self.size + block.size)
-        cross = jacobian @ self.covariance
-        covariance = np.zeros((max(self.size, span.stop),) * 2)
-        covariance[: self.size, : self.size] = self.covariance
-        covariance[span, : self.size] = cross
-        covariance[: self.size, span] = cross.T
-        covariance[span, span] = symmetric(cross @ jacobian.T + noise)
+        size, added = self.size, block.size
+        if first := self.start(name):
+            covariance = self.covariance.copy()
+        else:
+            first, covariance = size, np.zeros((size + added, size + added))
+            covariance[:size, :size] = self.covariance
+        replace_errors(covariance, first, dense(jacobian), np.zeros((added, added)) + noise)
 
         def whole() -> Array:
-            rows = np.eye(len(covariance), self.size)
-            rows[span] = jacobian
+            rows = np.eye(len(covariance), size)
+            rows[first : first + added] = jacobian
             return rows
 
-        return self.stepped(covariance, whole, blocks={**self.blocks, name: block})
+        return self.changed(
+            covariance=covariance, steps=self.steps_with(whole), blocks={**self.blocks, name: block}
+        )
 
     def with_constant(self, name: str, value: float, sigma: float) -> Estimate:
         """Add or replace a number of which the other states know nothing."""
@@ -176,24 +217,24 @@ class Estimate:
         return self.with_block(name, Constants(kept * values), jacobian, np.diag(variances))
 
     def noted(self, name: str, note: Any) -> Estimate:
-        return replace(self, notes={**self.notes, name: note})
+        return self.changed(notes={**self.notes, name: note})
 
     def inflated(self, span: slice, noise: Array) -> Estimate:
         """Covariance inflation: admit an error that the process model knew nothing of."""
         covariance = self.covariance.copy()
         covariance[span, span] += noise
-        return replace(self, covariance=covariance)
+        return self.changed(covariance=covariance)
 
-    def transformed(self, jacobian: Array, noise: Array | float = 0.0, **mean: Any) -> Estimate:
-        """With new fields for the `mean`, whose error is `jacobian` times the present one, plus noise."""
-        return self.stepped(
-            symmetric(jacobian @ self.covariance @ jacobian.T + noise), lambda: jacobian, **mean
-        )
+    def transformed(self, jacobian: Array, noise: Array | None = None, **fields: Any) -> Estimate:
+        """With new `fields` for the mean, whose error is `jacobian` times the present one, plus noise."""
+        covariance = self.covariance_of(jacobian)
+        if noise is not None:
+            covariance += symmetric(noise)
+        return self.changed(covariance=covariance, steps=self.steps_with(lambda: jacobian), **fields)
 
-    def stepped(self, covariance: Array, jacobian: Callable[[], Array], **mean: Any) -> Estimate:
-        """The same, where the caller has a quicker way to the covariance. Only smoothing asks `jacobian`."""
-        steps = None if self.steps is None else (*self.steps, jacobian())
-        return replace(self, covariance=covariance, steps=steps, **mean)
+    def steps_with(self, jacobian: Callable[[], Array]) -> tuple[ErrorStep, ...] | None:
+        """The `steps` and one more. Only smoothing asks for its Jacobian."""
+        return None if self.steps is None else (*self.steps, jacobian())
 
 
 def symmetric(matrix: Array) -> Array:

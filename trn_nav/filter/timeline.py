@@ -2,8 +2,7 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from trn_nav.filter.propagation import Propagator
 from trn_nav.filter.state import ErrorStep, Estimate
@@ -16,8 +15,7 @@ _IMU_MARGIN = SECOND
 Apply = Callable[[Estimate], tuple[Estimate, list[Any]]]
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Event:
+class Event(NamedTuple):
     """Something that happens to the estimate. `apply` may be run many times, so it keeps no state."""
 
     stamp: int
@@ -26,8 +24,7 @@ class Event:
     lookahead: int = 0  # how far past its stamp it reads the IMU
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Checkpoint:
+class Checkpoint(NamedTuple):
     """The estimate after an event, and the records that the event left."""
 
     source: str
@@ -52,6 +49,8 @@ class Timeline:
         self._lookahead = 0  # the longest of any event
         self._checkpoints: list[Checkpoint] = []  # of the first events
         self._head = start  # the estimate last given at an IMU sample, if still valid; else the base
+        # The ends of the last propagation that `at` made. A scan is fused where it was predicted.
+        self._leg: tuple[Estimate, Estimate] | None = None
 
     @property
     def newest(self) -> int:
@@ -65,11 +64,7 @@ class Timeline:
         changed = imu.newest if sample.stamp > imu.newest else imu.before(sample.stamp)
         if not imu.add(sample):
             return "repeated stamp"
-        count, stamp = bisect_left(self._keys, (changed + 1, "")), changed + 1
-        for n in reversed(range(bisect_left(self._keys, (stamp - self._lookahead, "")), count)):
-            if self._events[n].stamp + self._events[n].lookahead > changed:
-                count, stamp = n, self._events[n].stamp
-        self._rewind(count, stamp)
+        self._resampled(changed)
         return ""
 
     def add(self, event: Event) -> str:
@@ -98,7 +93,8 @@ class Timeline:
         if estimate.stamp < self._head.stamp <= stamp:
             estimate = self._head
         if estimate.stamp < stamp:
-            estimate = self.propagator.propagate(estimate, stamp)
+            self._leg = estimate, self._propagate(estimate, stamp)
+            estimate = self._leg[1]
         if stamp == self.newest:
             self._head = estimate
         return estimate
@@ -114,6 +110,24 @@ class Timeline:
         self.propagator.imu.forget(self.base.stamp - _IMU_MARGIN)
         return settled
 
+    def _propagate(self, estimate: Estimate, stamp: int) -> Estimate:
+        if self._leg and self._leg[0] is estimate and self._leg[1].stamp == stamp:
+            return self._leg[1]
+        return self.propagator.propagate(estimate, stamp)
+
+    def _resampled(self, changed: int) -> None:
+        """Throw away what rests on the IMU's readings after this stamp."""
+        if self._leg and self._leg[1].stamp > changed:
+            self._leg = None
+        reach = self._checkpoints[-1].estimate.stamp + self._lookahead if self._checkpoints else changed
+        if reach <= changed and self._head.stamp <= changed:
+            return
+        count, stamp = bisect_left(self._keys, (changed + 1, "")), changed + 1
+        for n in reversed(range(bisect_left(self._keys, (stamp - self._lookahead, "")), count)):
+            if self._events[n].stamp + self._events[n].lookahead > changed:
+                count, stamp = n, self._events[n].stamp
+        self._rewind(count, stamp)
+
     def _rewind(self, count: int, stamp: int) -> None:
         del self._checkpoints[count:]
         if self._head.stamp >= stamp:
@@ -124,8 +138,8 @@ class Timeline:
         count = bisect_left(self._keys, (stamp + 1, ""))
         for event in self._events[len(self._checkpoints) : count]:
             last = self._checkpoints[-1].estimate if self._checkpoints else self.base
-            estimate, records = event.apply(self.propagator.propagate(last, event.stamp))
+            estimate, records = event.apply(self._propagate(last, event.stamp))
             if steps := estimate.steps or ():
-                estimate = replace(estimate, steps=())
+                estimate = estimate.changed(steps=())
             self._checkpoints.append(Checkpoint(event.source, estimate, records, steps))
         return count

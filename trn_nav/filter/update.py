@@ -1,15 +1,17 @@
 """The gated measurement update, in Joseph form."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtri
 
+from trn_nav.compiled import kernel, summing_kernel
+from trn_nav.filter.chi_square import gate_limit as gate_limit
 from trn_nav.filter.correction import correct
-from trn_nav.filter.state import FIXED_SIZE, Constants, Estimate, Innovation, symmetric
+from trn_nav.filter.state import Estimate, Innovation
 from trn_nav.filter.unaligned import TURN, given_turn, is_searching, weighed
+from trn_nav.geometry.matrices import copied, dense, inverse, product, projected, symmetric_product
 from trn_nav.geometry.rotations import Array
 from trn_nav.records import Update
 
@@ -27,11 +29,9 @@ class Measurement:
     jacobian: Array
     noise: Array
 
-
-@lru_cache(maxsize=256)
-def gate_limit(dof: int, chance: float) -> float:
-    """The NIS that a good measurement exceeds with this chance."""
-    return float(chdtri(dof, chance)) if dof else 0.0
+    def arrays(self) -> tuple[Array, Array, Array]:
+        """As kernels take them."""
+        return dense(self.residual), dense(self.jacobian), dense(self.noise)
 
 
 def whitening(information: Array) -> Array:
@@ -99,52 +99,98 @@ def with_gain(estimate: Estimate, measurement: Measurement, gain: Array) -> Esti
 
 def gate(residual: Array, spread: Array, chance: float) -> tuple[Array, float, str]:
     """The chi-square test of an innovation of covariance `spread`: its weight, NIS, and why it fails."""
-    try:
-        weight = np.linalg.inv(spread)
-    except np.linalg.LinAlgError:
-        weight = np.full_like(spread, np.nan)
-    nis = float(residual @ weight @ residual)
-    failed = OUTSIDE_GATE if nis > gate_limit(len(residual), chance) else ""
-    return weight, nis, failed if np.isfinite(nis) else "not finite"
+    weight, nis = _normalise(dense(residual), dense(spread))
+    return weight, nis, _fault(nis, gate_limit(len(residual), chance))
+
+
+def _fault(nis: float, limit: float) -> str:
+    return "not finite" if not math.isfinite(nis) else OUTSIDE_GATE if nis > limit else ""
+
+
+@kernel
+def _normalise(residual: Array, spread: Array) -> tuple[Array, float]:
+    weight, nis = inverse(spread), 0.0
+    for i in range(len(residual)):
+        for j in range(len(residual)):
+            nis += residual[i] * weight[i, j] * residual[j]
+    return weight, nis
+
+
+@kernel
+def _gain(P: Array, residual: Array, H: Array, R: Array, estimated: Array) -> tuple[Array, Array, float]:
+    """The gain's transpose, the diagonal of the innovation's covariance, and the NIS."""
+    cross, variances = product(H, P), np.empty(len(H))
+    spread = symmetric_product(H, cross)
+    for i in range(len(H)):
+        for j in range(len(H)):
+            spread[i, j] += R[i, j]
+        variances[i] = spread[i, i]
+        for j in range(len(P)):
+            cross[i, j] *= estimated[j]
+    weight, nis = _normalise(residual, spread)
+    return product(weight, cross), variances, nis
 
 
 def _weigh(estimate: Estimate, measurement: Measurement, source: str, chance: float) -> tuple[Array, Update]:
     """The gain, and the gate's verdict."""
-    residual, cross = measurement.residual, estimate.covariance @ measurement.jacobian.T
-    S = measurement.jacobian @ cross + measurement.noise
-    (weight, nis, reason), limit = gate(residual, S, chance), gate_limit(len(residual), chance)
-    record = Update(estimate.stamp, source, residual, S.diagonal().copy(), nis, limit, not reason, reason)
+    inputs = (*measurement.arrays(), estimate.layout.estimated)
+    (gain, variances, nis), limit = (
+        _gain(dense(estimate.covariance), *inputs),
+        gate_limit(len(inputs[0]), chance),
+    )
     if is_searching(estimate):
-        cross = given_turn(estimate) @ measurement.jacobian.T
-        weight = gate(residual, measurement.jacobian @ cross + measurement.noise, chance)[0]
-    return _unconsidered(estimate, cross @ weight), record
+        gain = _gain(dense(given_turn(estimate)), *inputs)[0]
+    fault = _fault(nis, limit)
+    return gain.T, Update(
+        estimate.stamp, source, measurement.residual, variances, nis, limit, not fault, fault
+    )
 
 
 def _unconsidered(estimate: Estimate, gain: Array) -> Array:
-    """Zero the rows of the blocks that are only considered, in place. Joseph's form holds for any gain."""
-    start = FIXED_SIZE
-    for block in estimate.blocks.values():
-        if isinstance(block, Constants) and block.considered:
-            gain[start : start + block.size] = 0.0
-        start += block.size
-    return gain
+    """With no rows for the blocks that are only considered. Joseph's form holds for any gain."""
+    return gain * estimate.layout.estimated[:, None]
+
+
+@summing_kernel
+def _subtract_product(target: Array, A: Array, B: Array) -> None:
+    """A' B, in place."""
+    for i in range(len(target)):
+        for k in range(len(A)):
+            weight = A[k, i]
+            if weight:
+                for j in range(len(target)):
+                    target[i, j] -= weight * B[k, j]
+
+
+@kernel
+def _joseph(P: Array, H: Array, R: Array, gain: Array, reset: Array) -> Array:
+    """(I - K H) P (I - K H)' + K R K', and then the attitude reset. `gain` is K'.
+
+    The two sides are taken in turn, so that the second takes out what the first has lost to rounding.
+    """
+    covariance = copied(P)
+    _subtract_product(covariance, product(H, P), gain)
+    excess, noise = product(H, covariance), product(R, gain)
+    for k in range(len(H)):
+        for j in range(len(P)):
+            excess[k, j] -= noise[k, j]
+    _subtract_product(covariance, gain, excess)
+    return projected(reset, covariance)
 
 
 def _apply(estimate: Estimate, measurement: Measurement, gain: Array) -> Estimate:
-    corrected, reset = correct(estimate, gain @ measurement.residual)
-    gain = reset @ gain
-    kept = reset - gain @ measurement.jacobian
-    covariance = kept @ estimate.covariance @ kept.T + gain @ measurement.noise @ gain.T
-    smoothed = True
+    residual, H, R = measurement.arrays()
+    corrected, reset = correct(estimate, gain.dot(residual))
+    covariance, smoothed = _joseph(dense(estimate.covariance), H, R, dense(gain.T), reset), True
     if is_searching(estimate) and gain.any():
-        evidence = weighed(estimate, measurement.residual, measurement.jacobian, measurement.noise)[0]
+        evidence = weighed(estimate, residual, H, R)[0]
         corrected = corrected.noted(TURN, evidence)
         # What a measurement says of the turn reaches the smoother once, when that is found.
         gained = (evidence.information - estimate.notes[TURN].information).trace()
         smoothed = gained < _UNTURNED
     if (steps := estimate.steps) is not None:
-        steps += (_innovation(estimate, measurement), reset) if smoothed else (kept,)
-    return replace(corrected, covariance=symmetric(covariance), steps=steps)
+        steps += (_innovation(estimate, measurement), reset) if smoothed else (reset - reset @ gain @ H,)
+    return corrected.changed(covariance=covariance, steps=steps)
 
 
 def _innovation(estimate: Estimate, measurement: Measurement) -> Innovation:

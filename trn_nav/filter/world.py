@@ -1,93 +1,137 @@
 """From the node frame to the world, with the uncertainty of all past keyframes."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from trn_nav.compiled import kernel
 from trn_nav.filter.lateness import on_time
+from trn_nav.filter.mean import (
+    AT_ATTITUDE,
+    AT_GYRO_BIAS,
+    AT_HEADING,
+    AT_VELOCITY,
+    AT_X,
+    AT_Y,
+    GYRO_BIAS_ROW,
+    GYRO_ROW,
+    ORIGIN_ROW,
+    V_ROW,
+    mounted_pose,
+)
 from trn_nav.filter.relative import START, relative_pose, since_start
-from trn_nav.filter.state import ATTITUDE, GYRO_BIAS, ORIGIN, VELOCITY, Estimate
-from trn_nav.filter.unaligned import TURN, by_turn
-from trn_nav.geometry.pose import Pose, level_part, lever_jacobian, rotate_errors
-from trn_nav.geometry.rotations import Array, about_z, exp, heading, skew
+from trn_nav.filter.state import ATTITUDE, GYRO_BIAS, VELOCITY, Estimate
+from trn_nav.filter.unaligned import TURN
+from trn_nav.geometry.matrices import dense, projected, zeros
+from trn_nav.geometry.pose import Pose, level_part, lever_jacobian, put_pose, rotate_errors
+from trn_nav.geometry.rotations import about_z, heading, rotation, skew
+from trn_nav.geometry.triples import (
+    Array,
+    Triple,
+    add,
+    apply,
+    crossing,
+    matrix,
+    put,
+    put_row,
+    row,
+    scaled,
+    sub,
+    times,
+)
 from trn_nav.records import NavState
 
-_X, _Y, _HEADING = range(ORIGIN.start, ORIGIN.stop)
-_ATTITUDE, _VELOCITY, _GYRO_BIAS = ATTITUDE.start, VELOCITY.start, GYRO_BIAS.start
+Search = tuple[int, float, float]  # where the heading search's block begins, or 0, and its pivot
 _TAKEN_UP = "world in odom"  # a note: the covariance of all the jumps, at the odom frame's origin
 
 
 def world_from_node(estimate: Estimate) -> Pose:
-    x, y, angle = estimate.origin
+    x, y, angle = estimate.origin.tolist()
     return Pose(about_z(angle), np.array([x, y, 0.0]))
 
 
+def _search(estimate: Estimate) -> Search:
+    if TURN not in estimate.blocks:
+        return 0, 0.0, 0.0
+    x, y = estimate.notes[TURN].pivot
+    return estimate.start(TURN), float(x), float(y)
+
+
 @kernel
-def _pose(imu: Array, mount: Array, origin: Array, size: int) -> tuple[Array, Array, Array]:
-    node = exp(np.array([0.0, 0.0, origin[2]]))
-    R = node @ imu[:3]
-    arm = R @ mount[3]
-    p, by_attitude = node @ imu[3] + arm, skew(-arm) @ node
-    jacobian = np.zeros((6, size))
-    for i in range(3):
-        for j in range(3):
-            jacobian[i, j] = jacobian[3 + i, 3 + j] = node[i, j]
-            jacobian[i, 3 + j] = by_attitude[i, j]
-    jacobian[0, _X] = jacobian[1, _Y] = jacobian[5, _HEADING] = 1.0
-    jacobian[0, _HEADING], jacobian[1, _HEADING] = -p[1], p[0]
-    p[0], p[1] = p[0] + origin[0], p[1] + origin[1]
-    return R @ mount[:3], p, jacobian
+def _by_turn(jacobian: Array, first: int, at: int, x: float, y: float) -> None:
+    """Set two rows of the search's columns, as `unaligned.by_turn` has them."""
+    jacobian[first, at], jacobian[first, at + 1] = -x, -y
+    jacobian[first + 1, at], jacobian[first + 1, at + 1] = -y, x
+
+
+@kernel
+def _pose(mean: Array, mount: Array, at: int, search: Search, jacobian: Array) -> Array:
+    """As rows. Its Jacobian goes into the first six rows of zeros."""
+    (x, y, angle), (R, p) = row(mean, ORIGIN_ROW), mounted_pose(mean, mount, at, jacobian)
+    node, rows = rotation((0.0, 0.0, angle)), zeros(4, 3)
+    for i in (0, 3):
+        for j in range(jacobian.shape[1]):
+            jacobian[i, j], jacobian[i + 1, j], _ = apply(node, (jacobian[i, j], jacobian[i + 1, j], 0.0))
+    way = apply(node, p)
+    jacobian[0, AT_X] = jacobian[1, AT_Y] = jacobian[5, AT_HEADING] = 1.0
+    jacobian[0, AT_HEADING], jacobian[1, AT_HEADING] = -way[1], way[0]
+    put_pose(rows, 0, (times(node, R), add(way, (x, y, 0.0))))
+    turn = search[0]
+    if turn:
+        _by_turn(jacobian, 0, turn, rows[3, 0] - search[1], rows[3, 1] - search[2])
+        jacobian[5, turn + 1] = 1.0
+    return rows
 
 
 def world_pose(estimate: Estimate, mount: Pose) -> tuple[Pose, Array]:
     """The pose in the world of something mounted at T_imu_thing, and its Jacobian."""
-    mount, span, by_angles = estimate.extrinsic(mount)
-    R, p, jacobian = _pose(estimate.pose.to_rows(), mount.to_rows(), estimate.origin, estimate.size)
-    if span:
-        columns, R_world_imu = jacobian[:, span], R @ mount.R.T
-        columns[:3, :3], columns[3:, 3:] = R_world_imu, R_world_imu @ by_angles
-    if TURN in estimate.blocks:
-        turn = jacobian[:, estimate.span(TURN)]
-        turn[:2], turn[5, 1] = by_turn(p[:2] - estimate.notes[TURN].pivot), 1.0
-    return Pose(R, p), jacobian
+    jacobian = np.zeros((6, estimate.size))
+    return Pose.from_rows(
+        _pose(estimate.mean, *estimate.mounting(mount), _search(estimate), jacobian)
+    ), jacobian
 
 
 @kernel
-def _velocity(R: Array, vectors: Array, angle: float, size: int) -> tuple[Array, Array]:
-    node = exp(np.array([0.0, 0.0, angle]))
-    imu_velocity, rate, arm = vectors[0], vectors[1], vectors[2]
-    by_bias = node @ R @ skew(arm)
-    swing = by_bias @ -rate
-    velocity, by_attitude = node @ imu_velocity + swing, skew(-swing) @ node
-    jacobian = np.zeros((3, size))
-    for i in range(3):
-        for j in range(3):
-            jacobian[i, _ATTITUDE + j], jacobian[i, _VELOCITY + j] = by_attitude[i, j], node[i, j]
-            jacobian[i, _GYRO_BIAS + j] = by_bias[i, j]
-    jacobian[0, _HEADING], jacobian[1, _HEADING] = -velocity[1], velocity[0]
-    return velocity, jacobian
+def _velocity(mean: Array, arm: Triple, turn: int, jacobian: Array) -> Triple:
+    """Its Jacobian goes into the last three rows of zeros. `turn` is the first of a Search."""
+    node, first = rotation((0.0, 0.0, mean[ORIGIN_ROW, 2])), len(jacobian) - 3
+    by_bias = times(times(node, matrix(mean, 0)), crossing(arm))
+    swing = apply(by_bias, sub(row(mean, GYRO_BIAS_ROW), row(mean, GYRO_ROW)))
+    velocity = add(apply(node, row(mean, V_ROW)), swing)
+    put(jacobian, first, AT_ATTITUDE, times(crossing(scaled(-1.0, swing)), node))
+    put(jacobian, first, AT_VELOCITY, node)
+    put(jacobian, first, AT_GYRO_BIAS, by_bias)
+    jacobian[first, AT_HEADING], jacobian[first + 1, AT_HEADING] = -velocity[1], velocity[0]
+    if turn:
+        _by_turn(jacobian, first, turn, velocity[0], velocity[1])
+    return velocity
 
 
 def world_velocity(estimate: Estimate, arm: Array) -> tuple[Array, Array]:
     """The velocity in the world of a point on the body, `arm` from the IMU, and its Jacobian."""
-    vectors = np.array((estimate.velocity, estimate.gyro - estimate.gyro_bias, arm))
-    R = np.ascontiguousarray(estimate.pose.R)
-    velocity, jacobian = _velocity(R, vectors, estimate.origin[2], estimate.size)
-    if TURN in estimate.blocks:
-        jacobian[:2, estimate.span(TURN)] = by_turn(velocity)
-    return velocity, jacobian
+    jacobian = np.zeros((3, estimate.size))
+    return np.array(
+        _velocity(estimate.mean, tuple(dense(arm).tolist()), estimate.start(TURN), jacobian)
+    ), jacobian
 
 
 @kernel
-def _covariances(jacobian: Array, covariance: Array, gyro_variance: float) -> tuple[Array, Array]:
-    """Of pose and velocity, and of the angular rate. The gyro's noise acts on both as its bias does."""
-    inflated, of_rate = covariance.copy(), np.empty((3, 3))
+def _body(
+    mean: Array, P: Array, body: Array, search: Search, gyro_variance: float
+) -> tuple[Array, Array, Array]:
+    """Its pose; its velocity and rate above the covariance of that rate; the covariance of pose and velocity.
+
+    The gyro's noise acts on these as its bias does.
+    """
+    jacobian, motion = zeros(9, len(P)), zeros(5, 3)
+    pose = _pose(mean, body, 0, search, jacobian)
+    put_row(motion, 0, _velocity(mean, row(body, 3), search[0], jacobian))
+    put_row(motion, 1, sub(row(mean, GYRO_ROW), row(mean, GYRO_BIAS_ROW)))
+    covariance = projected(jacobian, P)
     for i in range(3):
-        inflated[_GYRO_BIAS + i, _GYRO_BIAS + i] += gyro_variance
         for j in range(3):
-            of_rate[i, j] = inflated[_GYRO_BIAS + i, _GYRO_BIAS + j]
-    return jacobian @ inflated @ jacobian.T, of_rate
+            motion[2 + i, j] = P[AT_GYRO_BIAS + i, AT_GYRO_BIAS + j] + gyro_variance * (i == j)
+            for k in range(AT_GYRO_BIAS, AT_GYRO_BIAS + 3):
+                covariance[6 + i, 6 + j] += gyro_variance * (jacobian[6 + i, k] * jacobian[6 + j, k])
+    return pose, motion, covariance
 
 
 def keep_odom_smooth(before: Estimate, after: Estimate) -> Estimate:
@@ -107,7 +151,7 @@ def keep_odom_smooth(before: Estimate, after: Estimate) -> Estimate:
 def _in_same_odom(before: Estimate, after: Estimate) -> Estimate:
     old, new = (world_from_node(e) @ e.pose @ e.body for e in (before, after))
     turn = about_z(heading(new.R @ old.R.T))
-    return replace(after, odom=Pose(turn, new.p - turn @ old.p) @ before.odom)
+    return after.changed(odom=Pose(turn, new.p - turn @ old.p) @ before.odom)
 
 
 def _in_odom(estimate: Estimate, known: tuple[Pose, Array] | None = None) -> tuple[Array, Array]:
@@ -118,7 +162,7 @@ def _in_odom(estimate: Estimate, known: tuple[Pose, Array] | None = None) -> tup
     """
     if known is None:
         pose, jacobian = world_pose(estimate, estimate.body)
-        known = pose, jacobian @ estimate.covariance @ jacobian.T
+        known = pose, estimate.covariance_of(jacobian)
     (pose, covariance), odom = known, estimate.odom
     R = odom.R.T
     if start := since_start(estimate):
@@ -141,29 +185,24 @@ def nav_state(estimate: Estimate, body_frame: str) -> NavState:
     """What users get."""
     if (timely := on_time(estimate)) is not estimate:
         estimate = _in_same_odom(estimate, timely)
-    pose, by_pose = world_pose(estimate, estimate.body)
-    velocity, by_velocity = world_velocity(estimate, estimate.body.p)
-    covariance, of_rate = _covariances(
-        np.concatenate((by_pose, by_velocity)),
-        np.ascontiguousarray(estimate.covariance),
-        float(estimate.gyro_variance),
-    )
+    P, body, variance = dense(estimate.covariance), estimate.body.to_rows(), float(estimate.gyro_variance)
+    rows, motion, covariance = _body(estimate.mean, P, body, _search(estimate), variance)
+    pose = Pose.from_rows(rows)
     of_odom = _odom_covariance(estimate, pose, covariance[:6, :6])
-    if (
-        TURN in estimate.blocks
-    ):  # Errors lie on a circle until the heading is found, and on no ellipsoid's axis.
+    if TURN in estimate.blocks:
+        # Errors lie on a circle until the heading is found, and on no ellipsoid's axis.
         covariance = np.diag(covariance.diagonal())
     return NavState(
         stamp=estimate.stamp,
         body_frame=body_frame,
         pose=pose,
         odom=estimate.odom,
-        velocity=velocity,
-        angular_rate=estimate.gyro - estimate.gyro_bias,
+        velocity=motion[0],
+        angular_rate=motion[1],
         gyro_bias=estimate.gyro_bias,
         accel_bias=estimate.accel_bias,
         covariance=covariance,
-        angular_rate_covariance=of_rate,
+        angular_rate_covariance=motion[2:],
         odom_covariance=of_odom,
         relative=relative_pose(estimate),
     )

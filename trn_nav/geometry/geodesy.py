@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -90,3 +90,6 @@ class Site:
     def axes_at(self, latitude: float, longitude: float) -> Array:
         """R_world_there: from east, north and up at another place."""
         return self.axes @ east_north_up(latitude, longitude).T
+
+
+shared_site = lru_cache(maxsize=16)(Site)  # so that its axes are worked out once

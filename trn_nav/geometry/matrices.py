@@ -44,7 +44,8 @@ def product(A: Array, B: Array) -> Array:
     result = zeros(len(A), B.shape[1])
     for i in range(len(A)):
         for k in range(A.shape[1]):
-            if weight := A[i, k]:
+            weight = A[i, k]
+            if weight:
                 for j in range(B.shape[1]):
                     result[i, j] += weight * B[k, j]
     return result
@@ -56,7 +57,8 @@ def symmetric_product(A: Array, B: Array) -> Array:
     result = zeros(len(A), len(A))
     for i in range(len(A)):
         for k in range(A.shape[1]):
-            if weight := A[i, k]:
+            weight = A[i, k]
+            if weight:
                 for j in range(i + 1):
                     result[i, j] += weight * B[j, k]
         for j in range(i):

@@ -118,7 +118,7 @@ class Instance:
             return name.removesuffix(self._mark) if name.endswith(self._mark) else name + self._mark
 
         blocks, notes = ({other(k): v for k, v in each.items()} for each in (estimate.blocks, estimate.notes))
-        return replace(estimate, blocks=blocks, notes=notes)
+        return estimate.changed(blocks=blocks, notes=notes)
 
     def kind(self, kind: type) -> type:
         """A record's type, as the rest of the pipeline has it."""

@@ -4,6 +4,7 @@ By default both are considered: they count in the covariance, and stay as given.
 extrinsics estimated, and `calibration.clock` the offset of a lidar whose clouds are registered.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -42,20 +43,25 @@ def with_extrinsic(estimate: Estimate, sensor: str, given: Pose, config: Paramet
         return estimate, given
     if block not in estimate.blocks:
         estimate = estimate.with_constants(block, np.repeat(sigmas, 3), considered=not refined)
-    known = estimate.extrinsic(Extrinsic(given.R, given.p, given, block))[0]
+    error = estimate.constants(block)
+    known = given.plus(error) if np.count_nonzero(error) else given
     return estimate, Extrinsic(known.R, known.p, given, block)
 
 
 def findings(estimate: Estimate, mount: Pose, config: Parameters) -> dict[str, Any]:
     """The parameters that would hold what has been learnt, each with its standard deviations."""
-    sigmas, found = np.sqrt(estimate.covariance.diagonal().clip(0.0)), {}
-    known, span, _ = estimate.extrinsic(mount)
-    if isinstance(mount, Extrinsic) and span and config.calibration.mount and not config.motion_model:
-        in_body = estimate.body.inverse() @ known
-        found[mount.block] = {"value": in_body.to_vector().tolist(), "sigma": sigmas[span].tolist()}
-    if OFFSET in estimate.blocks:
-        offset = config.clock.points_offset + offset_of(estimate)
-        found["clock.points_offset"] = {"value": offset, "sigma": sigmas[estimate.span(OFFSET)].item()}
+    found: dict[str, Any] = {}
+    if config.calibration.mount and not config.motion_model and isinstance(mount, Extrinsic):
+        known, span, _ = estimate.extrinsic(mount)
+        if span:
+            in_body, sigmas = (
+                estimate.body.inverse() @ known,
+                np.sqrt(estimate.covariance.diagonal()[span].clip(0.0)),
+            )
+            found[mount.block] = {"value": in_body.to_vector().tolist(), "sigma": sigmas.tolist()}
+    if at := estimate.start(OFFSET):
+        offset, variance = config.clock.points_offset + offset_of(estimate), estimate.covariance[at, at]
+        found["clock.points_offset"] = {"value": offset, "sigma": math.sqrt(max(variance, 0.0))}
     return found
 
 

@@ -23,37 +23,37 @@ _LARGEST_TURN = 0.005  # rad, likewise, with a compass
 _LARGEST_MODEL_STEP = 1.0  # m: the same with no IMU, where every scan corrects the prediction by much
 
 
-def fuse(
-    model: Model, record: Any, mount: Pose, config: Parameters, sweep: float, before: Estimate
-) -> tuple[Estimate, list[Any]]:
-    """`sweep` is how many seconds a scan takes."""
-    registered = kind_of(model.record) is Registration
-    before, mount = with_extrinsic(before, model.extrinsic, mount, config)
-    after, records = model.fuse(record, mount, config, before)
-    if (aligned := followed(after)) is not after:
-        after = keep_odom_smooth(after, aligned)
-    if config.motion_model:
-        rejected = any(isinstance(each, Update) and each.reason == OUTSIDE_GATE for each in records)
-        after = adapted(before, after, rejected)
-        if registered and record.inserted:
-            seconds = sweep * float(record.share.trace()) / 6.0
-            anchor = stored_name(scan_pose.ANCHOR, model.number)
-            after = with_skew(before, after, anchor, seconds, record.information)
-    if registered:
-        after = late_start(config, before, after)
-    largest = _LARGEST_MODEL_STEP if config.motion_model else _LARGEST_STEP
-    # At the end of a blind stretch, the speed that is found mends all the way travelled. That is no motion.
-    if after.odom is before.odom and _hindsight(before, after, records) > largest:
-        after = keep_odom_smooth(before, after)
-    # A compass's north rests on the tilt, so whatever mends the tilt turns the world.
-    if (
-        after.odom is before.odom
-        and config.topics.magnetometer
-        and config.faces_north
-        and _turn(before, after) > _LARGEST_TURN
-    ):
-        after = keep_odom_smooth(before, after)
-    return after, records
+class Fusion:
+    def __init__(self, config: Parameters) -> None:
+        self._config, self._motion_model = config, config.motion_model
+        self._largest_step = _LARGEST_MODEL_STEP if config.motion_model else _LARGEST_STEP
+        self._compass = bool(config.topics.magnetometer and config.faces_north)
+
+    def fuse(
+        self, model: Model, record: Any, mount: Pose, sweep: float, before: Estimate
+    ) -> tuple[Estimate, list[Any]]:
+        """`sweep` is how many seconds a scan takes."""
+        config, registered = self._config, kind_of(model.record) is Registration
+        before, mount = with_extrinsic(before, model.extrinsic, mount, config)
+        after, records = model.fuse(record, mount, config, before)
+        if (aligned := followed(after)) is not after:
+            after = keep_odom_smooth(after, aligned)
+        if self._motion_model:
+            rejected = any(isinstance(each, Update) and each.reason == OUTSIDE_GATE for each in records)
+            after = adapted(before, after, rejected)
+            if registered and record.inserted:
+                seconds = sweep * float(record.share.trace()) / 6.0
+                anchor = stored_name(scan_pose.ANCHOR, model.number)
+                after = with_skew(before, after, anchor, seconds, record.information)
+        if registered:
+            after = late_start(config, before, after)
+        # After a blind stretch, the speed that is found mends all the way travelled. That is no motion.
+        if after.odom is before.odom and _hindsight(before, after, records) > self._largest_step:
+            after = keep_odom_smooth(before, after)
+        # A compass's north rests on the tilt, so whatever mends the tilt turns the world.
+        if self._compass and after.odom is before.odom and _turn(before, after) > _LARGEST_TURN:
+            after = keep_odom_smooth(before, after)
+        return after, records
 
 
 def _turn(before: Estimate, after: Estimate) -> float:
@@ -63,6 +63,8 @@ def _turn(before: Estimate, after: Estimate) -> float:
 
 def _hindsight(before: Estimate, after: Estimate, records: list[Any]) -> float:
     """How far an event has moved the body over the ground, by mending the way to the last keyframe."""
-    if not any(isinstance(record, Keyframe) for record in records):
-        return math.dist(before.origin[:2], after.origin[:2])
-    return math.dist((world_from_node(before) @ before.pose).p[:2], after.origin[:2])
+    if Keyframe in map(type, records):
+        place = (world_from_node(before) @ before.pose).p
+    else:
+        place = before.origin
+    return math.dist(place.tolist()[:2], after.origin.tolist()[:2])

@@ -95,7 +95,7 @@ class Levelling:
         levelled: list[Any] = []
         for n, (estimate, records) in enumerate(held):
             lay = maps[n] or lay
-            if last and lay and lay[0] == last[0]:
+            if records and last and lay and lay[0] == last[0]:
                 moved = _without_drift(last[1] @ lay[1].inverse(), held[first][0], estimate, held[-1][0])
                 about_start = self._pivot - moved.R @ self._pivot
                 share = min((estimate.stamp - self._start) / max(tied - self._start, 1), 1.0)

@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 from trn_nav.estimators.mekf.advice import FURTHEST_AHEAD, Advice
-from trn_nav.estimators.mekf.fusion import fuse
+from trn_nav.estimators.mekf.fusion import Fusion
 from trn_nav.estimators.mekf.prediction import PredictionServer
 from trn_nav.estimators.mekf.rendezvous import InOrbit
 from trn_nav.estimators.mekf.run import Run
@@ -30,20 +30,23 @@ class Navigator(Estimator):
             config, tally, self._extrinsics, self._advice, orbit.refine if orbit else None
         )
         self._from_imu = [model.from_imu(config, tally) for model in MODELS.values() if model.from_imu]
+        self._has_imu, self._fusion = not config.motion_model, Fusion(config)
         self._run: Run | None = None
 
     def process(self, record: Any) -> list[Any]:
-        if isinstance(record, StaticTransform):
+        kind = type(record)
+        if kind is StaticTransform:
             self._extrinsics.add(record)
-        elif type(record) in PredictionServer.takes:
+        elif kind in PredictionServer.takes:
             self._server.add(record, self._run)
         elif self._run is not None:
             self._add(record, self._run)
         elif self._startup.add(record):
             self._begin()
-        if self._run is None:
+        if (run := self._run) is None:
             return []
-        return self._server.answer(self._run, wait=True) + self._advice.count(self._run.settle())
+        answers, settled = self._server.answer(run, wait=True), run.settle()
+        return answers + self._advice.count(settled) if settled else answers
 
     def finish(self) -> list[Any]:
         """Answer open requests from the samples there are; with none open, settle everything."""
@@ -76,7 +79,7 @@ class Navigator(Estimator):
             self._add_measurement(MODELS[type(record)], record, run)
             return
         fault = run.add_imu(record)
-        if not self._config.motion_model:
+        if self._has_imu:
             self._tally.count("imu", "dropped" if fault else "fused", fault)
         for stage in self._from_imu:
             for measurement in stage.process(record):
@@ -85,7 +88,7 @@ class Navigator(Estimator):
     def _add_measurement(self, model: Model, record: Any, run: Run) -> None:
         self._server.heard[model.source] = record.stamp
         mount = self._extrinsics.from_imu(model.extrinsic, record.frame, run.first)
-        apply = partial(fuse, model, record, mount, self._config, self._server.sweeps[model.source])
+        apply = partial(self._fusion.fuse, model, record, mount, self._server.sweeps[model.source])
         if self._config.calibration.mount:
             self._tally.calibration |= run.findings(model.extrinsic, mount)
         event = run.calibration.event(model, record.stamp, apply)

@@ -61,6 +61,8 @@ class PredictionServer:
 
     def answer(self, run: Run, wait: bool) -> list[Any]:
         """Without `wait`, from the samples there are."""
+        if not self._open:
+            return []
         answers = (self._answer(request, run, wait) for request in list(self._open.values()))
         return [answer for answer in answers if answer]
 
@@ -115,7 +117,7 @@ def _predict(
     covariance = hint_prior(estimate, run.gravity) if request.inertial else np.zeros((6, 6))
     if located:
         map_from_node, jacobian = located
-        covariance = jacobian @ estimate.covariance @ jacobian.T
+        covariance = estimate.covariance_of(jacobian)
 
     # An inertial path starts at the estimate itself, to which the hint will apply.
     start = estimate.stamp - shift if request.inertial else min(request.start, request.end - 1000)
@@ -130,7 +132,7 @@ def _predict(
         pose=map_from_node @ estimate.pose @ mount,
         covariance=covariance,
         world_from_map=node @ map_from_node.inverse(),
-        world_covariance=to_world @ estimate.covariance @ to_world.T,
+        world_covariance=estimate.covariance_of(to_world),
         offsets=(stamps - request.stamp) * 1e-9,
         path=run.timeline.propagator.path(estimate, stamps + shift, map_from_node, mount),
     )

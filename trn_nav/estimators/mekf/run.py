@@ -134,10 +134,10 @@ class Run:
         self.timeline.add(Event(stamp, _ROW, _unchanged))
 
     def _settle(self, stamp: int) -> list[Any]:
-        settled = self.timeline.settle(stamp)
-        return [
-            record for each in settled for record in self._levelling.add(each.estimate, self._records(each))
-        ]
+        records: list[Any] = []
+        for checkpoint in self.timeline.settle(stamp):
+            records += self._levelling.add(checkpoint.estimate, self._records(checkpoint))
+        return records
 
     def _records(self, checkpoint: Checkpoint) -> list[Any]:
         estimate, records = checkpoint.estimate, checkpoint.records

@@ -65,9 +65,14 @@ def gravity_of(config: Parameters, samples: list[ImuSample], tally: Tally) -> fl
     return STANDARD_GRAVITY
 
 
+def _is_steady(config: Parameters) -> bool:
+    """With no IMU: whether the clock is the beams', whose range rates show no angular rate."""
+    return config.timekeeper.source == "beams"
+
+
 def propagator(config: Parameters, gravity: float) -> Propagator:
     if config.motion_model:
-        return MotionModel(steady=config.timekeeper.source == "beams")
+        return MotionModel(_is_steady(config))
     world, given = flat_world(gravity), config.world
     if config.site is not None:
         world = at_site(config.site, given.gravity)
@@ -114,7 +119,7 @@ def first_estimate(config: Parameters, samples: list[ImuSample]) -> Estimate:
         speed = initial.velocity_sigma
     biases = [config.imu.gyro_bias_sigma] * 3 + [config.imu.accel_bias_sigma] * 3
     if config.motion_model:  # The first stands for the rate. The second only widens `hint_prior`.
-        rate = STEADY_RATE if config.timekeeper.source == "beams" else _UNKNOWN_RATE
+        rate = STEADY_RATE if _is_steady(config) else _UNKNOWN_RATE
         biases = [rate] * 3 + [_UNKNOWN_ACCELERATION] * 3
     root = np.diag([*[initial.position_sigma] * 3, *attitude, *[speed] * 3, *biases, 0.0, 0.0, 0.0])
     root[POSE, POSE] = lever_jacobian(arm) @ root[POSE, POSE]

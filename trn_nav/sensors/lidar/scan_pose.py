@@ -1,17 +1,16 @@
 """A scan's pose in the local map, fused relative to a cloned keyframe. `filter/anchor.py` says why."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from trn_nav.filter.anchor import AnchorNote, degenerate_translations, fit_noise, moved_anchor
+from trn_nav.filter.anchor import AnchorNote, degenerate_translations, fit_noise, moved_anchor, seen_in_map
 from trn_nav.filter.recovery import recover
 from trn_nav.filter.reset import declare_keyframe
 from trn_nav.filter.state import VELOCITY, Clone, Estimate
 from trn_nav.filter.update import OUTSIDE_GATE, Measurement, update, whitening
 from trn_nav.filter.world import world_from_node
-from trn_nav.geometry.pose import Pose, between, rotate_errors
+from trn_nav.geometry.pose import Pose, rotate_errors
 from trn_nav.geometry.rotations import Array
 from trn_nav.parameters import Parameters
 from trn_nav.records import Registration, Update
@@ -20,6 +19,7 @@ from trn_nav.sensors.lidar.drift import DRIFT, ERRORS, RecentFits
 
 SOURCE = "points"
 ANCHOR = peers.ANCHOR
+_NO_FITS, _WHITE = RecentFits(), np.eye(6)
 ADVICE = {
     OUTSIDE_GATE: "The scans keep disagreeing with the IMU. Check mounts.imu and mounts.points, "
     "imu.gyro_unit, and that both sensors share a clock. `trn-nav doctor` measures these."
@@ -31,13 +31,9 @@ def anchor_of(estimate: Estimate, map_id: int) -> Clone | None:
     return anchor if anchor is not None and anchor.note.map_id == map_id else None
 
 
-def predict(estimate: Estimate, anchor: Clone, extrinsic: Pose) -> tuple[Pose, Array]:
-    """T_map_sensor, and its Jacobian. `extrinsic` is T_imu_sensor."""
-    sensor, by_state = estimate.mounted(extrinsic)
-    relative, by_anchor, by_sensor = between(anchor.pose, sensor)
-    jacobian = by_sensor @ by_state
-    jacobian[:, estimate.span(ANCHOR)] = by_anchor
-    return anchor.note.pose @ relative, rotate_errors(anchor.note.pose.R) @ jacobian
+def predict(estimate: Estimate, anchor: Clone, extrinsic: Pose) -> tuple[Pose, Array, Pose]:
+    """T_map_sensor, its Jacobian, and T_map_node. `extrinsic` is T_imu_sensor."""
+    return seen_in_map(anchor.pose, anchor.note.pose, *estimate.mounted(extrinsic), estimate.start(ANCHOR))
 
 
 def locate(estimate: Estimate, map_id: int, extrinsic: Pose) -> tuple[Pose, Array] | None:
@@ -45,7 +41,8 @@ def locate(estimate: Estimate, map_id: int, extrinsic: Pose) -> tuple[Pose, Arra
     anchor = anchor_of(estimate, map_id)
     if anchor is None:
         return None
-    return anchor.note.pose @ anchor.pose.inverse(), predict(estimate, anchor, extrinsic)[1]
+    _, jacobian, map_from_node = predict(estimate, anchor, extrinsic)
+    return map_from_node, jacobian
 
 
 def blend(
@@ -56,7 +53,7 @@ def blend(
     pose, by_anchor, by_sensor, noise = moved_anchor(
         anchor.pose, anchor.note.pose, sensor, scan.inserted_pose, scan.share, scan.drift
     )
-    jacobian = by_sensor @ by_state
+    jacobian = by_sensor.dot(by_state)
     jacobian[:, estimate.span(ANCHOR)] = by_anchor
     return pose, jacobian, noise
 
@@ -72,9 +69,12 @@ def fuse(
         estimate = estimate.with_block(ANCHOR, Clone(sensor, note), jacobian)
         records: list[Any] = [Update.bare(estimate.stamp, SOURCE)]
     else:
-        estimate = estimate.with_constants(DRIFT, np.full(ERRORS, config.registration.drift), considered=True)
+        if DRIFT not in estimate.blocks:
+            estimate = estimate.with_constants(
+                DRIFT, np.full(ERRORS, config.registration.drift), considered=True
+            )
         estimate, records = _correct(estimate, anchor, extrinsic, scan, config.filter.gate)
-        recent = estimate.notes.get(DRIFT, RecentFits()).after(scan, records[0], not config.motion_model)
+        recent = estimate.notes.get(DRIFT, _NO_FITS).after(scan, records[0], not config.motion_model)
         estimate = _follow_map(estimate.noted(DRIFT, recent), extrinsic, scan, records[0])
     if scan.keyframe:
         estimate, keyframe = declare_keyframe(estimate)
@@ -85,10 +85,10 @@ def fuse(
 def _correct(
     estimate: Estimate, anchor: Clone, extrinsic: Pose, scan: Registration, chance: float
 ) -> tuple[Estimate, list[Any]]:
-    predicted, jacobian = predict(estimate, anchor, extrinsic)
+    predicted, jacobian, _ = predict(estimate, anchor, extrinsic)
     W, miss = whitening(scan.information), scan.pose.minus(predicted)
-    noise = fit_noise(W, jacobian @ estimate.covariance @ jacobian.T)
-    measurement = Measurement(W @ miss, W @ jacobian, noise)
+    noise = _WHITE if len(W) == 6 else fit_noise(W, estimate.covariance_of(jacobian))
+    measurement = Measurement(W.dot(miss), W.dot(jacobian), noise)
     seconds = (estimate.stamp - anchor.note.agreed) * 1e-9
     if not 0 < len(W) < 6:
         spared = None
@@ -114,14 +114,16 @@ def _correct(
 def _follow_map(estimate: Estimate, extrinsic: Pose, scan: Registration, record: Update) -> Estimate:
     anchor = anchor_of(estimate, scan.map_id)
     assert anchor is not None
-    note = replace(anchor.note, agreed=estimate.stamp) if record.fused else anchor.note
+    note = anchor.note
+    agreed = estimate.stamp if record.fused else note.agreed
     if not scan.inserted:
-        return replace(estimate, blocks={**estimate.blocks, ANCHOR: Clone(anchor.pose, note)})
+        kept = Clone(anchor.pose, AnchorNote(note.map_id, note.pose, agreed))
+        return estimate.changed(blocks={**estimate.blocks, ANCHOR: kept}, layout=estimate.layout)
     pose, jacobian, noise = blend(estimate, anchor, extrinsic, scan)
     recent: RecentFits = estimate.notes[DRIFT]
     drift = recent.drift(scan.pose.R, scan.inserted_pose.p - note.pose.p)
-    jacobian[:, estimate.span(DRIFT)] += rotate_errors(anchor.pose.R @ note.pose.R.T) @ drift
-    moved = Clone(pose, replace(note, pose=scan.inserted_pose))
+    jacobian[:, estimate.span(DRIFT)] += rotate_errors(anchor.pose.R.dot(note.pose.R.T)).dot(drift)
+    moved = Clone(pose, AnchorNote(note.map_id, scan.inserted_pose, agreed))
     return estimate.with_block(ANCHOR, moved, jacobian, recent.random * noise)
 
 
@@ -169,4 +171,4 @@ def held_still(before: Estimate, estimate: Estimate, degenerate: Array, seconds:
         for name, block in estimate.blocks.items()
     }
     pose = Pose(estimate.pose.R, estimate.pose.p + back.p - 0.5 * seconds * hidden)
-    return replace(estimate, pose=pose, velocity=velocity, blocks=blocks)
+    return estimate.changed(pose=pose, velocity=velocity, blocks=blocks)
