@@ -11,19 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from trn_nav.compiled import kernel
+from trn_nav.geometry.eigen import eigen
 from trn_nav.geometry.matrices import dense, identity, product, projected, zeros
-from trn_nav.geometry.pose import Pose, chained, over, pose_at, put_pose, stacked
+from trn_nav.geometry.pose import Pose, both_parts, chained, over, pose_at, put_pose, stacked
 from trn_nav.geometry.rotations import rotated, rotation_vector
-from trn_nav.geometry.triples import Array, Matrix, add, crossing, put, row, sub, times, transposed
-
-
-@kernel
-def _both_parts(R: Matrix) -> Array:
-    """A pose's error into other axes."""
-    jacobian = zeros(6, 6)
-    put(jacobian, 0, 0, R)
-    put(jacobian, 3, 3, R)
-    return jacobian
+from trn_nav.geometry.triples import Array, add, crossing, put, row, sub, times, transposed
 
 
 @kernel
@@ -35,7 +27,7 @@ def _in_map(poses: Array, by_state: Array, at: int) -> tuple[Array, Array]:
     put(by_state, 0, at + 3, crossing(sub(sensor[1], anchor[1])))
     for i in range(6):
         by_state[i, at + i] = -1.0
-    return rows, product(_both_parts(map_from_node[0]), by_state)
+    return rows, product(both_parts(map_from_node[0]), by_state)
 
 
 def seen_in_map(
@@ -52,9 +44,9 @@ def seen_in_map(
 def _moved_anchor(poses: Array, share: Array, drift: Array) -> tuple[Array, Array, Array, Array]:
     anchor, sensor = pose_at(poses, 0), pose_at(poses, 8)
     node_from_map = over(anchor, pose_at(poses, 4))
-    (R, p), axes = chained(node_from_map, pose_at(poses, 12)), _both_parts(node_from_map[0])
+    (R, p), axes = chained(node_from_map, pose_at(poses, 12)), both_parts(node_from_map[0])
     share, kept, lever = (
-        product(product(axes, share), _both_parts(transposed(node_from_map[0]))),
+        product(product(axes, share), both_parts(transposed(node_from_map[0]))),
         identity(6),
         identity(6),
     )
@@ -94,8 +86,8 @@ class AnchorNote:
 
 def degenerate_translations(root: Array) -> Array:
     """Columns that span the translations of which a fit says nothing, given the root of its information."""
-    values, axes = np.linalg.eigh(root[:, :3].T @ root[:, :3])
-    return axes[:, values <= _DEGENERATE_SLOPE**2 * values[-1]]
+    values, axes = eigen(root[:, :3].T.dot(root[:, :3]))
+    return axes[values <= _DEGENERATE_SLOPE**2 * values[-1]].T
 
 
 def fit_noise(root: Array, predicted: Array) -> Array:

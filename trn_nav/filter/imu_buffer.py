@@ -27,6 +27,17 @@ def _measure_jitter(stamps: Array, rows: Array, first: int, count: int) -> None:
 
 
 @kernel
+def _forget(stamps: Array, rows: Array, stamp: int) -> int:
+    """Move up the samples that are kept, and say how many they are."""
+    first = max(strapdown.index_of(stamps, stamp) - 2, 0)
+    for k in range(len(stamps) - first):
+        stamps[k] = stamps[first + k]
+        for j in range(_JITTER + 1):
+            rows[k, j] = rows[first + k, j]
+    return len(stamps) - first
+
+
+@kernel
 def gyro_at(stamps: Array, rows: Array, stamp: int) -> tuple[Triple, float]:
     """The reading, and its variance. Vibration integrates to nothing, so a stated density leaves it out."""
     after = min(max(strapdown.index_of(stamps, stamp), 1), len(stamps) - 1)
@@ -83,13 +94,8 @@ class ImuBuffer:
 
     def forget(self, stamp: int) -> None:
         """Drop what is not needed to interpolate, and to measure jitter, from this stamp on."""
-        first = int(self.stamps.searchsorted(stamp)) - 2
-        if first > 0:
-            self._measure()
-            kept = self._count - first
-            self._stamps[:kept] = self._stamps[first : self._count]
-            self._rows[:kept] = self._rows[first : self._count]
-            self._count = self._measured = kept
+        self._measure()
+        self._count = self._measured = _forget(self.stamps, self._rows, stamp)
 
     def _measure(self) -> None:
         if self._measured < self._count:

@@ -29,15 +29,23 @@ def mounted_pose(mean: Array, mount: Array, at: int, jacobian: Array) -> Rigid:
 
 
 @kernel
-def replace_errors(covariance: Array, first: int, jacobian: Array, noise: Array) -> None:
-    """In place: the errors from `first` on become `jacobian` times the present ones, plus noise."""
+def replace_errors(covariance: Array, first: int, jacobian: Array) -> None:
+    """In place: the errors from `first` on become `jacobian` times the present ones."""
     cross, count = product(jacobian, covariance), len(jacobian)
     corner = symmetric_product(jacobian, cross)
     for i in range(count):
         for j in range(count):
-            cross[i, first + j] = corner[i, j] + 0.5 * (noise[i, j] + noise[j, i])
+            cross[i, first + j] = corner[i, j]
         for j in range(len(covariance)):
             covariance[first + i, j] = cross[i, j]
     for j in range(len(covariance)):
         for i in range(count):
             covariance[j, first + i] = cross[i, j]
+
+
+@kernel
+def replace_with_noise(covariance: Array, first: int, jacobian: Array, noise: Array) -> None:
+    replace_errors(covariance, first, jacobian)
+    for i in range(len(jacobian)):
+        for j in range(len(jacobian)):
+            covariance[first + i, first + j] += 0.5 * (noise[i, j] + noise[j, i])

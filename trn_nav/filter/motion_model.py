@@ -9,17 +9,18 @@ ground, has one that is small and dies away: a Gauss-Markov process, so the atti
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from trn_nav.filter.process import GravityField, ProcessModel, discretise
 from trn_nav.filter.propagation import Propagator
 from trn_nav.filter.state import ATTITUDE, FIXED_SIZE, GYRO_BIAS, POSE, POSITION, VELOCITY, Estimate
-from trn_nav.geometry.pose import Pose, lever_jacobian
+from trn_nav.geometry.pose import Pose, lever_jacobian, stacked
 from trn_nav.geometry.rotations import Array, exp, left_jacobian, skew
 
 AGILITY = "agility"
+_UNIT = np.eye(3)
 _MOVING = slice(0, GYRO_BIAS.stop)  # the states that the model couples
 # Densities of the walks: of velocity in m^2/s^3, and of the rate in rad^2/s^3.
 _LEAST, _FIRST, _MOST = np.array([0.5, 0.05]), np.array([2.0, 1.0]), np.array([50.0, 50.0])
@@ -51,9 +52,10 @@ def _advanced(pose: Pose, velocity: Array, rate: Array, seconds: float) -> Pose:
 
 def _from_body(R: Array, velocity: Array) -> Array:
     """The Jacobian of the filter's errors by those of pose and twist in the body's axes."""
-    jacobian = np.kron(np.eye(4), R)
+    jacobian = np.zeros((12, 12))
+    jacobian[POSITION, POSITION] = jacobian[ATTITUDE, ATTITUDE] = jacobian[VELOCITY, VELOCITY] = R
     jacobian[VELOCITY, ATTITUDE] = -R @ skew(velocity)
-    jacobian[GYRO_BIAS, GYRO_BIAS] = -np.eye(3)
+    jacobian[GYRO_BIAS, GYRO_BIAS] = -_UNIT
     return jacobian
 
 
@@ -100,8 +102,8 @@ class MotionModel(Propagator):
         moved = super().propagate(estimate, stamp)
         if not self._decay:
             return moved
-        return replace(
-            moved, gyro_bias=moved.gyro_bias * math.exp((estimate.stamp - stamp) * 1e-9 * self._decay)
+        return moved.changed(
+            gyro_bias=moved.gyro_bias * math.exp((estimate.stamp - stamp) * 1e-9 * self._decay)
         )
 
     def transition(self, estimate: Estimate, stamp: int) -> tuple[Array, Array, Array]:
@@ -111,12 +113,12 @@ class MotionModel(Propagator):
         dynamics, density = np.zeros((12, 12)), np.zeros((12, 12))
         dynamics[POSITION, POSITION] = dynamics[ATTITUDE, ATTITUDE] = -skew(rate)
         dynamics[POSITION, ATTITUDE] = -skew(velocity)
-        dynamics[POSITION, VELOCITY] = dynamics[ATTITUDE, GYRO_BIAS] = np.eye(3)
+        dynamics[POSITION, VELOCITY] = dynamics[ATTITUDE, GYRO_BIAS] = _UNIT
         known, slip = estimate.notes.get(AGILITY), skew(rate) @ velocity
         linear, angular = known.densities if known else _FIRST
-        density[VELOCITY, VELOCITY] = linear * np.eye(3) + _SLIP * np.outer(slip, slip)
-        density[GYRO_BIAS, GYRO_BIAS] = (2.0 * self._decay * STEADY_RATE**2 or angular) * np.eye(3)
-        dynamics[GYRO_BIAS, GYRO_BIAS] = -self._decay * np.eye(3)
+        density[VELOCITY, VELOCITY] = linear * _UNIT + _SLIP * np.outer(slip, slip)
+        density[GYRO_BIAS, GYRO_BIAS] = (2.0 * self._decay * STEADY_RATE**2 or angular) * _UNIT
+        dynamics[GYRO_BIAS, GYRO_BIAS] = -self._decay * _UNIT
 
         halvings = math.ceil(math.log2(max(seconds / _LONGEST_STEP, 1.0)))
         F, Q = discretise(dynamics, density, seconds / 2**halvings)
@@ -128,7 +130,7 @@ class MotionModel(Propagator):
         transition, noise = np.eye(FIXED_SIZE), np.zeros((FIXED_SIZE, FIXED_SIZE))
         transition[_MOVING, _MOVING] = new @ F @ np.linalg.inv(old)
         noise[_MOVING, _MOVING] = new @ Q @ new.T
-        return np.vstack((pose.R, pose.p, pose.R @ velocity)), transition, noise
+        return stacked(pose.R, pose.p, pose.R @ velocity), transition, noise
 
     def path(self, estimate: Estimate, stamps: Array, view: Pose, mount: Pose) -> Array:
         start, twist = view @ estimate.pose, _twist(estimate)

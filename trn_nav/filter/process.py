@@ -1,11 +1,11 @@
 """Process models: the world through which the IMU is carried."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm
 
 from trn_nav.filter.gravity import field_acceleration, place_field
 from trn_nav.filter.imu_errors import ImuErrors
@@ -114,9 +114,23 @@ def site_gravity(site: Site) -> float:
     return float(-_plumb_line(at_site(site))[2])
 
 
+def exponential(matrix: Array) -> Array:
+    """By Taylor's series, with scaling and squaring. The identity comes last, to keep small digits."""
+    halvings = max(math.frexp(np.abs(matrix).sum(axis=0).max())[1] + 2, 0)
+    change = term = small = matrix / 2.0**halvings
+    for order in range(2, 13):
+        term = term.dot(small) / order
+        change = change + term
+    for _ in range(halvings):
+        change = 2.0 * change + change.dot(change)
+    return change + np.eye(len(matrix))
+
+
 def discretise(dynamics: Array, density: Array, dt: float) -> tuple[Array, Array]:
     """The transition matrix and process noise of dx/dt = dynamics @ x + white noise of this density."""
     size = len(dynamics)
-    blocks = expm(dt * np.block([[-dynamics, density], [np.zeros((size, size)), dynamics.T]]))
+    blocks = np.zeros((2 * size, 2 * size))
+    blocks[:size, :size], blocks[:size, size:], blocks[size:, size:] = -dynamics, density, dynamics.T
+    blocks = exponential(dt * blocks)
     transition = blocks[size:, size:].T
     return transition, symmetric(transition @ blocks[:size, size:])

@@ -7,7 +7,7 @@ from trn_nav.filter import gravity, imu_errors, rotor_drag, strapdown
 from trn_nav.filter.imu_buffer import ImuBuffer, gyro_at
 from trn_nav.filter.imu_errors import IMU_ERRORS
 from trn_nav.filter.lateness import PACE, paced
-from trn_nav.filter.mean import FIXED_SIZE, GYRO_BIAS_ROW, GYRO_ROW, ORIGIN_ROW, replace_errors
+from trn_nav.filter.mean import FIXED_SIZE, GYRO_BIAS_ROW, GYRO_ROW, ORIGIN_ROW, replace_with_noise
 from trn_nav.filter.process import ProcessModel
 from trn_nav.filter.rotor_drag import DRAG
 from trn_nav.filter.state import Estimate
@@ -45,7 +45,7 @@ def _carry(
             jacobian[i, j if j < FIXED_SIZE else drag + j - FIXED_SIZE] = transition[i, j]
     if errors:
         imu_errors.couple(jacobian, errors, stamps, rows, start, end, wander)
-    replace_errors(covariance, 0, jacobian, noise)
+    replace_with_noise(covariance, 0, jacobian, noise)
     if errors:
         imu_errors.advance(covariance, errors, (end - start) * 1e-9, wander)
     moved, (gyro, variance) = copied(mean), gyro_at(stamps, rows, end)

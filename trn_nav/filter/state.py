@@ -29,7 +29,7 @@ from trn_nav.filter.mean import (
     P_ROW,
     V_ROW,
     mounted_pose,
-    replace_errors,
+    replace_with_noise,
 )
 from trn_nav.filter.mean import FIXED_SIZE as FIXED_SIZE
 from trn_nav.geometry.matrices import dense, projected, zeros
@@ -187,7 +187,7 @@ class Estimate:
         else:
             first, covariance = size, np.zeros((size + added, size + added))
             covariance[:size, :size] = self.covariance
-        replace_errors(covariance, first, dense(jacobian), np.zeros((added, added)) + noise)
+        replace_with_noise(covariance, first, dense(jacobian), np.zeros((added, added)) + noise)
 
         def whole() -> Array:
             rows = np.eye(len(covariance), size)

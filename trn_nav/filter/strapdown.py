@@ -6,7 +6,7 @@ Readings are linear between samples, or level if they are averages, and held bey
 
 import numpy as np
 
-from trn_nav.compiled import kernel, summing_kernel
+from trn_nav.compiled import kernel
 from trn_nav.filter import gravity
 from trn_nav.filter.mean import (
     AT_ACCEL_BIAS,
@@ -16,8 +16,9 @@ from trn_nav.filter.mean import (
     AT_VELOCITY,
     AT_X,
     FIXED_SIZE,
+    replace_errors,
 )
-from trn_nav.geometry.matrices import identity, zeros
+from trn_nav.geometry.matrices import identity, product, zeros
 from trn_nav.geometry.pose import chained, pose_at
 from trn_nav.geometry.rotations import quaternion, rotation, rotation_jacobian
 from trn_nav.geometry.triples import (
@@ -140,32 +141,6 @@ def _transition(
         F[AT_VELOCITY + n, AT_VELOCITY + n] += 1.0
 
 
-@summing_kernel
-def _left_multiply(F: Array, target: Array, scratch: Array) -> None:
-    """In place, by a step's whole transition matrix. Sizes that are constants make these loops quick."""
-    for i in range(_MOVED):
-        for j in range(FIXED_SIZE):
-            scratch[i, j] = 0.0
-        for k in range(FIXED_SIZE):
-            weight = F[i, k]
-            if weight:
-                for j in range(FIXED_SIZE):
-                    scratch[i, j] += weight * target[k, j]
-    for i in range(_MOVED):
-        for j in range(FIXED_SIZE):
-            target[i, j] = scratch[i, j]
-
-
-@kernel
-def _carry_noise(F: Array, noise: Array, scratch: Array) -> None:
-    """F Q F', in place."""
-    _left_multiply(F, noise, scratch)
-    for i in range(_MOVED):
-        for j in range(i + 1, FIXED_SIZE):
-            noise[i, j], noise[j, i] = noise[j, i], noise[i, j]
-    _left_multiply(F, noise, scratch)
-
-
 @kernel
 def _add_noise(noise: Array, gyro: float, accel: float, walks: Array, dt: float) -> None:
     """Of one step, from the densities of the readings' noise and of the biases' walks."""
@@ -192,7 +167,7 @@ def integrate(
     Steps end at samples, so the result does not depend on the samples at which a caller pauses.
     """
     transition, noise = identity(FIXED_SIZE), zeros(FIXED_SIZE, FIXED_SIZE)
-    F, scratch = zeros(_MOVED, FIXED_SIZE), zeros(_MOVED, FIXED_SIZE)
+    F = zeros(_MOVED, FIXED_SIZE)
     now, index = (matrix(motion, 0), row(motion, 3), row(motion, 4)), index_of(stamps, start + 1)
     while start < end:
         stop = min(stamps[index], end) if index < len(stamps) else end
@@ -203,8 +178,11 @@ def integrate(
         dt, sample = (stop - start) * 1e-9, min(index, len(rows) - 1)
         moved = _step(now, first, last, dt, field)
         _transition(F, now, moved[0], first, last, dt, field)
-        _left_multiply(F, transition, scratch)
-        _carry_noise(F, noise, scratch)
+        carried = product(F, transition)
+        for i in range(_MOVED):
+            for j in range(FIXED_SIZE):
+                transition[i, j] = carried[i, j]
+        replace_errors(noise, 0, F)
         _add_noise(noise, rows[sample, 6], rows[sample, 7], walks, dt)
         now, start, index = moved, stop, index + 1
     result = zeros(5, 3)

@@ -6,12 +6,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trn_nav.compiled import kernel, summing_kernel
+from trn_nav.compiled import kernel
 from trn_nav.filter.chi_square import gate_limit as gate_limit
 from trn_nav.filter.correction import correct
 from trn_nav.filter.state import Estimate, Innovation
 from trn_nav.filter.unaligned import TURN, given_turn, is_searching, weighed
-from trn_nav.geometry.matrices import copied, dense, inverse, product, projected, symmetric_product
+from trn_nav.geometry.eigen import eigen
+from trn_nav.geometry.matrices import (
+    add_product,
+    copied,
+    dense,
+    inverse,
+    product,
+    projected,
+    symmetric_product,
+    transpose,
+)
 from trn_nav.geometry.rotations import Array
 from trn_nav.records import Update
 
@@ -34,11 +44,21 @@ class Measurement:
         return dense(self.residual), dense(self.jacobian), dense(self.noise)
 
 
+@kernel
+def _root(information: Array) -> Array:
+    (values, vectors), unseen = eigen(information), 0
+    for value in values:
+        unseen += not value > max(1e-13 * values[-1], 0.0)
+    root = np.empty((len(values) - unseen, len(values)))
+    for i in range(len(root)):
+        for j in range(len(values)):
+            root[i, j] = math.sqrt(values[unseen + i]) * vectors[unseen + i, j]
+    return root
+
+
 def whitening(information: Array) -> Array:
     """W with W'W = information, and no row for a direction that carries none."""
-    values, vectors = np.linalg.eigh(information)
-    seen = values > max(1e-13 * values[-1], 0.0)
-    return (vectors[:, seen] * np.sqrt(values[seen])).T
+    return _root(dense(information))
 
 
 def inflate_information(information: Array, covariance: Array) -> Array:
@@ -151,17 +171,6 @@ def _unconsidered(estimate: Estimate, gain: Array) -> Array:
     return gain * estimate.layout.estimated[:, None]
 
 
-@summing_kernel
-def _subtract_product(target: Array, A: Array, B: Array) -> None:
-    """A' B, in place."""
-    for i in range(len(target)):
-        for k in range(len(A)):
-            weight = A[k, i]
-            if weight:
-                for j in range(len(target)):
-                    target[i, j] -= weight * B[k, j]
-
-
 @kernel
 def _joseph(P: Array, H: Array, R: Array, gain: Array, reset: Array) -> Array:
     """(I - K H) P (I - K H)' + K R K', and then the attitude reset. `gain` is K'.
@@ -169,12 +178,10 @@ def _joseph(P: Array, H: Array, R: Array, gain: Array, reset: Array) -> Array:
     The two sides are taken in turn, so that the second takes out what the first has lost to rounding.
     """
     covariance = copied(P)
-    _subtract_product(covariance, product(H, P), gain)
-    excess, noise = product(H, covariance), product(R, gain)
-    for k in range(len(H)):
-        for j in range(len(P)):
-            excess[k, j] -= noise[k, j]
-    _subtract_product(covariance, gain, excess)
+    add_product(covariance, -1.0, transpose(product(H, P)), gain)
+    excess = product(H, covariance)
+    add_product(excess, -1.0, R, gain)
+    add_product(covariance, -1.0, transpose(gain), excess)
     return projected(reset, covariance)
 
 

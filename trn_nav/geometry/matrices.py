@@ -38,16 +38,38 @@ def copied(A: Array) -> Array:
     return result
 
 
+@kernel
+def transpose(A: Array) -> Array:
+    result = np.empty((A.shape[1], A.shape[0]))
+    for i in range(A.shape[0]):
+        for j in range(A.shape[1]):
+            result[j, i] = A[i, j]
+    return result
+
+
 @summing_kernel
+def add_product(target: Array, factor: float, A: Array, B: Array) -> None:
+    """Add a multiple of A B in place. A is the sparse one, and its zeros mostly come in threes."""
+    count = A.shape[1]
+    threes = count - count % 3
+    for i in range(len(A)):
+        for k in range(0, threes, 3):
+            if A[i, k] or A[i, k + 1] or A[i, k + 2]:
+                x, y, z = factor * A[i, k], factor * A[i, k + 1], factor * A[i, k + 2]
+                for j in range(B.shape[1]):
+                    target[i, j] += x * B[k, j] + y * B[k + 1, j] + z * B[k + 2, j]
+        for k in range(threes, count):
+            x = factor * A[i, k]
+            if x:
+                for j in range(B.shape[1]):
+                    target[i, j] += x * B[k, j]
+
+
+@kernel
 def product(A: Array, B: Array) -> Array:
     """A B, where A is the sparse one. It may lack its last columns, which then count as zeros."""
     result = zeros(len(A), B.shape[1])
-    for i in range(len(A)):
-        for k in range(A.shape[1]):
-            weight = A[i, k]
-            if weight:
-                for j in range(B.shape[1]):
-                    result[i, j] += weight * B[k, j]
+    add_product(result, 1.0, A, B)
     return result
 
 

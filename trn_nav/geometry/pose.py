@@ -12,7 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from trn_nav.compiled import kernel
-from trn_nav.geometry.rotations import Array, from_quaternion, log, to_quaternion, turned
+from trn_nav.geometry.matrices import identity, zeros
+from trn_nav.geometry.rotations import Array, from_quaternion, rotation_vector, to_quaternion, turned
 from trn_nav.geometry.triples import (
     Matrix,
     Triple,
@@ -76,7 +77,7 @@ class Pose:
 
     def minus(self, other: Pose) -> Array:
         """The error for which other.plus(error) is this pose."""
-        return np.concatenate((self.p - other.p, log(self.R.dot(other.R.T))))
+        return _difference(stacked(self.R, self.p, other.R, other.p))
 
 
 def stacked(*parts: Array) -> Array:
@@ -109,9 +110,26 @@ def over(a: Rigid, b: Rigid) -> Rigid:
 
 
 @kernel
+def _difference(poses: Array) -> Array:
+    (R, p), (R_other, p_other), error = pose_at(poses, 0), pose_at(poses, 4), np.empty(6)
+    error[0], error[1], error[2] = sub(p, p_other)
+    error[3], error[4], error[5] = rotation_vector(times(R, transposed(R_other)))
+    return error
+
+
+@kernel
+def both_parts(R: Matrix) -> Array:
+    """`rotate_errors`, inside a kernel."""
+    jacobian = zeros(6, 6)
+    put(jacobian, 0, 0, R)
+    put(jacobian, 3, 3, R)
+    return jacobian
+
+
+@kernel
 def lever_jacobian(arm: Array) -> Array:
     """From a pose's error to that of a frame fixed to it, `arm` away in the parent's axes."""
-    jacobian = np.eye(6)
+    jacobian = identity(6)
     for i in range(3):
         j, k = (i + 1) % 3, (i + 2) % 3
         jacobian[i, 3 + j], jacobian[j, 3 + i] = arm[k], -arm[k]

@@ -120,7 +120,7 @@ def turned(R: Array, v: Array) -> Array:
 
 
 def about_z(angle: float) -> Array:
-    return exp(np.array([0.0, 0.0, angle]))
+    return exp(np.array((0.0, 0.0, angle)))
 
 
 def heading(R: Array) -> float:

@@ -63,8 +63,5 @@ def _turn(before: Estimate, after: Estimate) -> float:
 
 def _hindsight(before: Estimate, after: Estimate, records: list[Any]) -> float:
     """How far an event has moved the body over the ground, by mending the way to the last keyframe."""
-    if Keyframe in map(type, records):
-        place = (world_from_node(before) @ before.pose).p
-    else:
-        place = before.origin
+    place = (world_from_node(before) @ before.pose).p if Keyframe in map(type, records) else before.origin
     return math.dist(place.tolist()[:2], after.origin.tolist()[:2])

@@ -50,11 +50,11 @@ def late_start(config: Parameters, before: Estimate, after: Estimate) -> Estimat
         if known or variance < _LONG_COAST**2 or not unmeasured(before):
             return after.noted(_TIED, 0)
         coasted = world_pose(after, after.body)[0].p - config.initial.position
-        return replace(after, odom=Pose(np.eye(3), coasted)).noted(_TIED, after.stamp + _SETTLING)
+        return after.changed(odom=Pose(np.eye(3), coasted)).noted(_TIED, after.stamp + _SETTLING)
     if before.stamp < before.notes[_TIED] and (old := _map_of(before)) and (new := _map_of(after)):
         place = world_pose(before, before.body)[0].p
         shift = (new[1] @ old[1].inverse()).apply(place) - place if old[0] == new[0] else 0.0
-        return replace(after, odom=Pose(before.odom.R, before.odom.p + shift))
+        return after.changed(odom=Pose(before.odom.R, before.odom.p + shift))
     return after
 
 
@@ -92,39 +92,44 @@ class Levelling:
         tied = next(
             (estimate.stamp for estimate, records in held if any(map(_sees_all, records))), self._until
         )
+        if last is None:
+            return [record for _, records in held for record in records]
         levelled: list[Any] = []
+        now, first_turn = held[-1][0], _motion(held[first][0])[5]
+        place = world_pose(now, now.body)[0].p
         for n, (estimate, records) in enumerate(held):
             lay = maps[n] or lay
-            if records and last and lay and lay[0] == last[0]:
-                moved = _without_drift(last[1] @ lay[1].inverse(), held[first][0], estimate, held[-1][0])
+            if records and lay and lay[0] == last[0]:
+                learnt = offset_of(now) - offset_of(estimate)
+                middle = 0.5 * (world_pose(estimate, estimate.body)[0].p + place)
+                moved = _without_drift(last[1] @ lay[1].inverse(), middle, learnt * first_turn)
                 about_start = self._pivot - moved.R @ self._pivot
                 share = min((estimate.stamp - self._start) / max(tied - self._start, 1), 1.0)
                 moved = Pose(moved.R, about_start + share * (moved.p - about_start))
-                ahead = (offset_of(held[-1][0]) - offset_of(estimate)) * _motion(held[max(n, first)][0])
+                ahead = learnt * _motion(held[max(n, first)][0])
                 ahead[:3] *= share  # The map's turn is taken whole, so the clock's part in it is too.
                 if n < first:  # A wrong tilt has bowed the dead reckoning between its two ends.
                     seconds = (estimate.stamp - self._start) * (held[first][0].stamp - estimate.stamp) * 1e-18
                     ahead[:3] += 0.5 * self._gravity * seconds * (moved.R[:, 2] - [0.0, 0.0, 1.0])
-                odom = held[-1][0].odom if held[-1][0].notes.get(_TIED) else estimate.odom
+                odom = now.odom if now.notes.get(_TIED) else estimate.odom
                 records = [_moved(record, moved, ahead, odom) for record in records]
             levelled += records
         return levelled
 
 
-def _without_drift(moved: Pose, first: Estimate, then: Estimate, now: Estimate) -> Pose:
+def _without_drift(moved: Pose, middle: Array, turn: float) -> Pose:
     """The heading at the start is known, so a turn about the vertical is the map's own drift on the way.
 
-    That is, but for the turn of the `first` scan by what has been learnt of the clock.
+    That is, but for the first scan's `turn` by what has been learnt of the clock. `middle` is the way's.
     """
-    middle = 0.5 * (world_pose(then, then.body)[0].p + world_pose(now, now.body)[0].p)
-    back = about_z((offset_of(now) - offset_of(then)) * _motion(first)[5] - heading(moved.R))
+    back = about_z(turn - heading(moved.R))
     return Pose(back, middle - back @ middle) @ moved
 
 
 def _motion(estimate: Estimate) -> Array:
     """Velocity and angular rate, in the world's axes."""
-    rate = estimate.pose.R @ (estimate.gyro - estimate.gyro_bias)
-    return (np.array([estimate.velocity, rate]) @ world_from_node(estimate).R.T).ravel()
+    rate = estimate.pose.R.dot(estimate.gyro - estimate.gyro_bias)
+    return np.array([estimate.velocity, rate]).dot(about_z(estimate.origin[2]).T).ravel()
 
 
 def _moved(record: Any, by: Pose, ahead: Array, odom: Pose) -> Any:

@@ -10,7 +10,8 @@ from trn_nav.filter.reset import declare_keyframe
 from trn_nav.filter.state import VELOCITY, Clone, Estimate
 from trn_nav.filter.update import OUTSIDE_GATE, Measurement, update, whitening
 from trn_nav.filter.world import world_from_node
-from trn_nav.geometry.pose import Pose, rotate_errors
+from trn_nav.geometry.eigen import eigen
+from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array
 from trn_nav.parameters import Parameters
 from trn_nav.records import Registration, Update
@@ -121,8 +122,10 @@ def _follow_map(estimate: Estimate, extrinsic: Pose, scan: Registration, record:
         return estimate.changed(blocks={**estimate.blocks, ANCHOR: kept}, layout=estimate.layout)
     pose, jacobian, noise = blend(estimate, anchor, extrinsic, scan)
     recent: RecentFits = estimate.notes[DRIFT]
-    drift = recent.drift(scan.pose.R, scan.inserted_pose.p - note.pose.p)
-    jacobian[:, estimate.span(DRIFT)] += rotate_errors(anchor.pose.R.dot(note.pose.R.T)).dot(drift)
+    R_node_map = anchor.pose.R.dot(note.pose.R.T)
+    jacobian[:, estimate.span(DRIFT)] = recent.drift(
+        R_node_map, scan.pose.R, scan.inserted_pose.p - note.pose.p
+    )
     moved = Clone(pose, AnchorNote(note.map_id, scan.inserted_pose, agreed))
     return estimate.with_block(ANCHOR, moved, jacobian, recent.random * noise)
 
@@ -133,8 +136,8 @@ _TURNING = 0.03  # rad/s
 
 
 def _less_known_than(estimate: Estimate, degenerate: Array, sigma: float) -> Array:
-    variances, axes = np.linalg.eigh(degenerate.T @ estimate.covariance[VELOCITY, VELOCITY] @ degenerate)
-    return degenerate @ axes[:, variances > sigma**2]
+    variances, axes = eigen(degenerate.T.dot(estimate.covariance[VELOCITY, VELOCITY]).dot(degenerate))
+    return degenerate.dot(axes[variances > sigma**2].T)
 
 
 def unknown_speeds(estimate: Estimate, degenerate: Array) -> Array:
