@@ -87,8 +87,8 @@ def _plain_update(
     estimate: Estimate, seen: Measurement, source: str, chance: float
 ) -> tuple[Estimate, Update]:
     """What is measured in the world's axes must not turn with a correction of the attitude."""
-    fused, record = update(replace(estimate, form="global"), seen, source, chance)
-    return replace(fused, form=estimate.form), record
+    fused, record = update(estimate.changed(form="global"), seen, source, chance)
+    return fused.changed(form=estimate.form), record
 
 
 def _towards_best(estimate: Estimate, evidence: HeadingEvidence) -> Estimate:
@@ -178,7 +178,7 @@ def found(estimate: Estimate, sigma: float) -> Estimate:
     span, sigmas = estimate.span(TURN), np.array([0.0, sigma])
     told = np.isfinite(sigmas)
     evidence = Measurement(np.zeros(told.sum()), estimate.select(span)[told], np.diag(sigmas[told] ** 2))
-    estimated = replace(estimate, blocks={**estimate.blocks, TURN: Constants(np.zeros(2))})
+    estimated = estimate.changed(blocks={**estimate.blocks, TURN: Constants(np.zeros(2))})
     estimate = update(estimated, evidence, TURN, 0.0)[0]
     if told.all():  # The tilt's tie to the heading holds only to first order in what is left of the turn.
         tilt, bend = slice(ATTITUDE.start, ATTITUDE.start + 2), 0.5 * sigma**2
@@ -196,8 +196,8 @@ def found(estimate: Estimate, sigma: float) -> Estimate:
 
 def shifted_by(estimate: Estimate, block: str, change: Array) -> Estimate:
     """Move a block's mean, and all that depends on it. That is linear, so nothing turns with the attitude."""
-    moved = recentred(replace(estimate, form="global"), _following(estimate, block, change))
-    return replace(moved, form=estimate.form)
+    moved = recentred(estimate.changed(form="global"), _following(estimate, block, change))
+    return moved.changed(form=estimate.form)
 
 
 def _following(estimate: Estimate, block: str, change: Array) -> Array:

@@ -9,16 +9,16 @@ states that users get are then carried forward by it, to where the body really w
 """
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from trn_nav.filter.state import ATTITUDE, POSITION, VELOCITY, Estimate
+from trn_nav.filter.state import POSITION, VELOCITY, Estimate
 from trn_nav.geometry import Array
 from trn_nav.geometry.rotations import exp
 
 PACE = "world pace"  # a note
+_UNIT = np.eye(3)
 _MEMORY = 0.1  # s, of the acceleration. A shorter one would show vibration.
 
 
@@ -30,7 +30,7 @@ class Pace(NamedTuple):
 def paced(estimate: Estimate, velocity: Array, seconds: float) -> Estimate:
     """After the IMU has carried the estimate for so long, from this velocity."""
     block, before = estimate.notes[PACE]
-    mean = (estimate.velocity - velocity) @ estimate.pose.R / seconds
+    mean = (estimate.velocity - velocity).dot(estimate.pose.R) / seconds
     return estimate.noted(PACE, Pace(block, mean + math.exp(-seconds / _MEMORY) * (before - mean)))
 
 
@@ -38,13 +38,12 @@ def carried(estimate: Estimate, block: str, sign: float, seconds: float | None =
     """To the sensor's instant with a `sign` of -1, and forward to the IMU's with 1."""
     seconds = sign * estimate.constants(block)[0] if seconds is None else seconds
     at, R = estimate.span(block).start, estimate.pose.R
-    rate = R @ (estimate.gyro - estimate.gyro_bias)
+    rate = R.dot(estimate.gyro - estimate.gyro_bias)
     # At the attitude half way, so that the way forward undoes the way back.
-    acceleration = exp(0.5 * seconds * rate) @ R @ estimate.notes[PACE].acceleration
+    acceleration = exp(0.5 * seconds * rate).dot(R.dot(estimate.notes[PACE].acceleration))
     velocity, jacobian = estimate.velocity + seconds * acceleration, np.eye(estimate.size)
-    jacobian[POSITION, VELOCITY] = seconds * np.eye(3)
-    for span, change in ((POSITION, velocity), (ATTITUDE, rate), (VELOCITY, acceleration)):
-        jacobian[span, at] = sign * change
+    jacobian[POSITION, VELOCITY] = seconds * _UNIT
+    jacobian[: VELOCITY.stop, at] = sign * np.concatenate((velocity, rate, acceleration))
     step = seconds * np.concatenate((0.5 * (estimate.velocity + velocity), rate))
     return estimate.transformed(jacobian, pose=estimate.pose.plus(step), velocity=velocity)
 
@@ -58,4 +57,4 @@ def on_time(estimate: Estimate) -> Estimate:
     if latency >= 0.0:
         return estimate
     sure = math.erf(-latency / math.sqrt(2.0 * max(estimate.covariance[at, at], 1e-18)))
-    return carried(replace(estimate, steps=None), pace.block, -sure, -latency)
+    return carried(estimate.changed(steps=None), pace.block, -sure, -latency)

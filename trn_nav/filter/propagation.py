@@ -79,9 +79,10 @@ class Propagator:
         covariance, rows = estimate.covariance.copy(), np.zeros((FIXED_SIZE, estimate.size))
         if TURN in estimate.blocks:
             couple_field(rows, estimate, self.field(estimate), seconds)
-        step, at = self.transition(estimate, stamp), estimate.start(IMU_ERRORS)
-        samples, blocks = (self.imu.stamps, self.imu.rows, start, stamp), (estimate.start(DRAG), at)
-        mean, variance = _carry(estimate.mean, covariance, rows, *step, *samples, *blocks, self._wander)
+        motion, transition, noise = self.transition(estimate, stamp)
+        at = estimate.start(IMU_ERRORS)
+        inputs = (self.imu.stamps, self.imu.rows, start, stamp, estimate.start(DRAG), at, self._wander)
+        mean, variance = _carry(estimate.mean, covariance, rows, motion, transition, noise, *inputs)
 
         def jacobian() -> Array:
             whole = np.eye(estimate.size)

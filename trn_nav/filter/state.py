@@ -122,7 +122,7 @@ class Estimate:
         if blocks or len(rows) > MEAN_ROWS:
             moved = fields["blocks"] = {**self.blocks, **(blocks or {})}
             for name, first in zip(self.layout.clones, range(MEAN_ROWS, len(rows), 4), strict=False):
-                moved[name] = Clone(Pose.from_rows(rows, first), moved[name].note)  # type: ignore[union-attr]
+                moved[name] = Clone(Pose.from_rows(rows, first), moved[name].note)
             fields["layout"], rows = self.layout, rows[:MEAN_ROWS]
         return self.changed(
             mean=rows,

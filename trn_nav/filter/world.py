@@ -149,9 +149,9 @@ def keep_odom_smooth(before: Estimate, after: Estimate) -> Estimate:
 
 
 def _in_same_odom(before: Estimate, after: Estimate) -> Estimate:
-    old, new = (world_from_node(e) @ e.pose @ e.body for e in (before, after))
-    turn = about_z(heading(new.R @ old.R.T))
-    return after.changed(odom=Pose(turn, new.p - turn @ old.p) @ before.odom)
+    old, new = world_pose(before, before.body)[0], world_pose(after, after.body)[0]
+    turn = about_z(heading(new.R.dot(old.R.T)))
+    return after.changed(odom=Pose(turn, new.p - turn.dot(old.p)) @ before.odom)
 
 
 def _in_odom(estimate: Estimate, known: tuple[Pose, Array] | None = None) -> tuple[Array, Array]:
@@ -166,9 +166,8 @@ def _in_odom(estimate: Estimate, known: tuple[Pose, Array] | None = None) -> tup
     (pose, covariance), odom = known, estimate.odom
     R = odom.R.T
     if start := since_start(estimate):
-        R, covariance = R @ pose.R @ start[0].R.T, start[1]
-    turn = rotate_errors(R)
-    return (pose.p - odom.p) @ odom.R, turn @ covariance @ turn.T
+        R, covariance = R.dot(pose.R).dot(start[0].R.T), start[1]
+    return (pose.p - odom.p).dot(odom.R), projected(rotate_errors(R), dense(covariance))
 
 
 def _odom_covariance(estimate: Estimate, pose: Pose, covariance: Array) -> Array | None:
@@ -177,8 +176,7 @@ def _odom_covariance(estimate: Estimate, pose: Pose, covariance: Array) -> Array
     place, covariance = _in_odom(estimate, (pose, covariance))
     if _TAKEN_UP not in estimate.notes:
         return covariance
-    lever = lever_jacobian(place)
-    return covariance + lever @ estimate.notes[_TAKEN_UP] @ lever.T
+    return covariance + projected(lever_jacobian(place), estimate.notes[_TAKEN_UP])
 
 
 def nav_state(estimate: Estimate, body_frame: str) -> NavState:

@@ -179,7 +179,7 @@ def _referenced(
     estimate = estimate.with_block(AXES, Clone(Pose(np.eye(3), estimate.pose.p)), level)
     R = estimate.mounted(mount)[0].R
     field = Constants(R @ reading)
-    by_state = predict(replace(estimate, blocks={**estimate.blocks, FIELD: field}), mount)[1]
+    by_state = predict(estimate.changed(blocks={**estimate.blocks, FIELD: field}), mount)[1]
     by_state[:, estimate.span(FIELD)] = 0.0
     bend = _tilt_variance(estimate) ** 2 * (reading @ reading)  # what the square of a tilt error does
     return estimate.with_block(FIELD, field, -R @ by_state, (variance + bend) * np.eye(3))

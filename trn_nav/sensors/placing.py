@@ -143,9 +143,9 @@ def _update(
     prior = alignment.with_attitude(estimate, mount, fix.pose.R) if _gives_heading(fix) else estimate
     prior = alignment.with_place(prior, mount, position)
     # What a partial position leaves unseen is fixed in the world, and must not turn with the tilt.
-    prior = replace(prior, form="global") if 0 < fix.seen[:3].sum() < 3 else prior
+    prior = prior.changed(form="global") if 0 < fix.seen[:3].sum() < 3 else prior
     after, result = iterated_update(prior, partial(measure, fix, source, lasting, mount), source, chance)
-    return replace(after, form=estimate.form) if result.fused else estimate, result
+    return after.changed(form=estimate.form) if result.fused else estimate, result
 
 
 def _taught(note: PlacementNote, fix: Placement, result: Update) -> PlacementNote:

@@ -240,7 +240,7 @@ def _at_the_answer(model: Callable[[Estimate], Measurement], prior: Estimate) ->
     cross = prior.covariance @ first.jacobian.T
     step = cross @ np.linalg.solve(first.jacobian @ cross + first.noise, first.residual)
     velocity = prior.velocity + step[VELOCITY] + skew(prior.velocity) @ step[ATTITUDE]
-    blocks = model(replace(prior, velocity=velocity)).jacobian[:, FIXED_SIZE:]
+    blocks = model(prior.changed(velocity=velocity)).jacobian[:, FIXED_SIZE:]
     return replace(first, jacobian=np.hstack((first.jacobian[:, :FIXED_SIZE], blocks)))
 
 

@@ -66,5 +66,5 @@ def relinearised(model: Callable[[Estimate], Measurement], estimate: Estimate) -
         return first
     cross = estimate.covariance @ first.jacobian.T
     step = cross[VELOCITY] @ np.linalg.solve(first.jacobian @ cross + first.noise, first.residual)
-    blocks = model(replace(estimate, velocity=estimate.velocity + step)).jacobian[:, FIXED_SIZE:]
+    blocks = model(estimate.changed(velocity=estimate.velocity + step)).jacobian[:, FIXED_SIZE:]
     return replace(first, jacobian=np.hstack((first.jacobian[:, :FIXED_SIZE], blocks)))

@@ -1,7 +1,6 @@
 """A receiver's latency: how long before its stamp, on the IMU's clock, a fix was taken."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -54,4 +53,4 @@ def _considering(estimate: Estimate, considered: bool) -> Estimate:
     """Every receiver's. Fixes tie them to each other, so one could not move while the others stayed."""
     names = [name for name in estimate.blocks if name.startswith(LATENCY)]
     blocks = {name: Constants(estimate.constants(name), considered) for name in names}
-    return replace(estimate, blocks={**estimate.blocks, **blocks})
+    return estimate.changed(blocks={**estimate.blocks, **blocks})
