@@ -49,7 +49,7 @@ class Extrinsic(Pose):
     block: str
 
 
-class Layout(NamedTuple):
+class BlockLayout(NamedTuple):
     """Estimates with the same kinds of blocks share one."""
 
     spans: Mapping[str, slice]
@@ -58,7 +58,7 @@ class Layout(NamedTuple):
     estimated: Array  # for each error: 1.0, or 0.0 if it is only considered
 
 
-def layout_of(blocks: Mapping[str, Block]) -> Layout:
+def layout_of(blocks: Mapping[str, Block]) -> BlockLayout:
     kinds = (
         (name, each.size, None if isinstance(each, Clone) else each.considered)
         for name, each in blocks.items()
@@ -67,12 +67,12 @@ def layout_of(blocks: Mapping[str, Block]) -> Layout:
 
 
 @lru_cache(maxsize=64)
-def _layout(kinds: tuple[tuple[str, int, bool | None], ...]) -> Layout:
+def _layout(kinds: tuple[tuple[str, int, bool | None], ...]) -> BlockLayout:
     spans, estimated = {}, [1.0] * FIXED_SIZE
     for name, size, considered in kinds:
         spans[name] = slice(len(estimated), len(estimated) + size)
         estimated += [float(not considered)] * size
     clones = tuple(name for name, _, considered in kinds if considered is None)
-    return Layout(
+    return BlockLayout(
         spans, clones, np.array([spans[name].start for name in clones], np.int64), np.array(estimated)
     )

@@ -16,10 +16,10 @@ import numpy as np
 
 from trn_nav.compiled import kernel
 from trn_nav.filter.blocks import Block as Block
+from trn_nav.filter.blocks import BlockLayout, layout_of
 from trn_nav.filter.blocks import Clone as Clone
 from trn_nav.filter.blocks import Constants as Constants
 from trn_nav.filter.blocks import Extrinsic as Extrinsic
-from trn_nav.filter.blocks import Layout, layout_of
 from trn_nav.filter.mean import (
     ACCEL_BIAS_ROW,
     GYRO_BIAS_ROW,
@@ -94,7 +94,7 @@ class Estimate:
         return stacked(self.pose.R, self.pose.p, *vectors)
 
     @cached_property
-    def layout(self) -> Layout:
+    def layout(self) -> BlockLayout:
         return layout_of(self.blocks)
 
     def changed(self, **fields: Any) -> Estimate:
