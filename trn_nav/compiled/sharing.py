@@ -20,6 +20,7 @@ from trn_nav.compiled.dispatcher import SOURCES, WAITS
 from trn_nav.compiled.fingerprint import fingerprint, platform
 
 Job = Callable[[], Any]  # it is quick but for compiling, and can be begun again
+_PRELUDE = "import gc, sys; gc.set_threshold(100_000)"
 _MOST_HELPERS = 3  # The kernels of one job are compiled one after another, so more would only wait.
 
 
@@ -47,7 +48,7 @@ def _attempt(job: Job) -> store.Key | None:
 
 class _Helpers(event.Listener):
     def __init__(self, program: str) -> None:
-        self._command = [sys.executable, "-c", f"import sys; sys.path[:] = {sys.path!r}; {program}"]
+        self._command = [sys.executable, "-c", f"{_PRELUDE}; sys.path[:] = {sys.path!r}; {program}"]
         self._wanted = min(_cores() - 1, _MOST_HELPERS) if sys.executable else 0
         self.started: list[subprocess.Popen[bytes]] = []
 

@@ -11,20 +11,28 @@ from trn_nav.geometry.pose import Pose
 from trn_nav.pipeline.stages import STAGES, stages_for
 from trn_nav.pipeline.wiring import Pipeline
 from trn_nav.records import SECOND, ImuReading
+from trn_nav.sensors.contract import StageSpec
 from trn_nav.sensors.lidar.registration.stage import corner
 from trn_nav.sensors.registry import INPUTS
-
-_FLIGHTS = ("imu", "drag", "scans")  # the jobs for the filter, which has kernels all over the sensors' homes
 
 
 def warm_up(config: Config | None = None, stage: str | None = None) -> None:
     """Those that this config can need; without one, all of them. `stage` names the only one that will run."""
-    _run(_names(config, stage), helped=stage is None)
+    if config is None:
+        _share(list(_jobs()))
+        return
+    specs = [spec for spec in stages_for(config) if stage in (None, spec.name)]
+    names = [*_flights(config, specs), *_inputs(config), *_stages(specs)]
+    (help_with if stage else _share)(names)  # Nodes start together, and help each other.
 
 
 def compile_missing(config: Config) -> None:
-    """Enough for a replay, in which a kernel that is on disk can as well be loaded when it is called."""
-    _run([name for name in _names(config) if not is_done(name)], helped=True)
+    """The long jobs that a replay is sure to need. Any other kernel is compiled or loaded at its first call."""
+    specs = [spec for spec in stages_for(config) if spec.predicted]
+    flights = _flights(config, stages_for(config))
+    if not any(spec.name == "registration" for spec in specs):
+        flights = [name for name in flights if name != "scans"]
+    _share([name for name in (*flights, *_inputs(config), *_stages(specs)) if not is_done(name)])
 
 
 def help_with(names: Iterable[str]) -> None:
@@ -32,10 +40,8 @@ def help_with(names: Iterable[str]) -> None:
     run_jobs(map(_jobs().__getitem__, names))
 
 
-def _run(names: list[str], helped: bool) -> None:
-    if not helped:
-        help_with(names)
-    elif names:
+def _share(names: list[str]) -> None:
+    if names:
         with helpers(f"from {__name__} import help_with; help_with({names[::-1]})"):
             help_with(names)
         for name in names:
@@ -53,19 +59,23 @@ def _jobs() -> dict[str, Job]:
     } | {name: partial(step, defaults) for name, step in steps.items() if step}
 
 
-def _names(config: Config | None, stage: str | None = None) -> list[str]:
-    if config is None:
-        return list(_jobs())
-    enabled = stages_for(config)
-    specs = [spec for spec in enabled if stage in (None, spec.name)]
-    flown = {
-        "imu": any(spec.urgent or spec.clock for spec in specs),
-        "drag": config.drag.enabled and any(spec.role == "estimator" for spec in specs),
-        "scans": any(spec.predicted for spec in enabled)
-        and any(spec.predicted or spec.role == "estimator" for spec in specs),
+def _flights(config: Config, specs: list[StageSpec]) -> list[str]:
+    """The filter has kernels all over the sensors' homes, so it is flown."""
+    names = {spec.name for spec in specs}
+    needed = {
+        "imu": any(spec.urgent for spec in specs),
+        "drag": "mekf" in names and config.drag.enabled,
+        "scans": "mekf" in names or any(spec.predicted for spec in specs),
     }
-    inputs = [f"input.{name}" for name, each in INPUTS.items() if each.warm_up and each.topic(config)]
-    return [*filter(flown.get, _FLIGHTS), *inputs, *(f"stage.{spec.name}" for spec in specs if spec.warm_up)]
+    return [name for name in needed if needed[name]]
+
+
+def _inputs(config: Config) -> list[str]:
+    return [f"input.{name}" for name, each in INPUTS.items() if each.warm_up and each.topic(config)]
+
+
+def _stages(specs: list[StageSpec]) -> list[str]:
+    return [f"stage.{spec.name}" for spec in specs if spec.warm_up]
 
 
 def _stand_in_a_corner(config: Config, scans: bool) -> None:
