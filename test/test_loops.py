@@ -1,7 +1,9 @@
 import numpy as np
 import open3d
 import pytest
+from scipy.spatial import KDTree
 
+from trn_nav.backend import sight
 from trn_nav.backend.places import Submap
 from trn_nav.backend.spatial import verify
 from trn_nav.backend.stage import PoseGraphStage
@@ -114,3 +116,15 @@ def test_the_returning_flight_loses_most_of_its_end_error(tmp_path):
     )
     heights = np.asarray(open3d.io.read_point_cloud(str(tmp_path / "map_optimized.ply")).points)[:, 2]
     assert np.median(heights) == pytest.approx(-truth[0, 2], abs=0.3)
+
+
+def test_a_point_is_seen_through_if_its_nearest_rays_all_went_past_it():
+    rng = np.random.default_rng(0)
+    scan, points = rng.normal(size=(6000, 3)) * (9, 9, 3), rng.normal(size=(2000, 3)) * 3
+    scan[0] = points[0] = 0.0
+    points[1:7] = np.vstack((np.eye(3), -np.eye(3)))
+    ranges, distances = (np.linalg.norm(each, axis=1).clip(1e-9) for each in (scan, points))
+    tree = KDTree(scan / ranges[:, None])
+    _, nearest = tree.query(points / distances[:, None], sight.RAYS, distance_upper_bound=sight.WIDEST)
+    expected = np.append(ranges, 0.0)[nearest].min(axis=1) > 1.05 * distances + 0.5
+    assert 100 < expected.sum() < 1900 and (sight.seen_through(scan, points, 0.5) == expected).all()

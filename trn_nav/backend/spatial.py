@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from trn_nav.backend.places import Closure, Submap
+from trn_nav.backend.sight import seen_through
 from trn_nav.filter.update import gate_limit, inflate_information
 from trn_nav.geometry import Array, Pose
 from trn_nav.records import Scan
@@ -25,8 +25,6 @@ _PROBES = 5  # each way along an axis
 _GATE = 1e-3
 # Each submap is a little bent by the drift within it, which no number of points averages out.
 _BENT_SHIFT, _BENT_TURN = 0.03, 1e-3  # cells; rad
-_RAYS = 4  # around a point's direction: all must have gone past it, so that an edge or a post is spared
-_WIDEST = 0.06  # rad, from that direction
 _FEWEST_POINTS = 30  # for global registration
 
 
@@ -157,15 +155,8 @@ def _seen_through(submap: Submap, points: Array, margin: float) -> Array:
     """Which points, in the submap's frame, its rays passed through. Not those hidden or out of view."""
     through = np.zeros(len(points), bool)
     for pose, scan in zip(submap.poses, submap.scans, strict=True):
-        (rays, ranges), (directions, distances) = _polar(scan), _polar(pose.inverse().apply(points))
-        _, nearest = cKDTree(rays).query(directions, _RAYS, distance_upper_bound=_WIDEST)
-        through |= np.append(ranges, 0.0)[nearest].min(axis=1) > 1.05 * distances + margin
+        through |= seen_through(scan, pose.inverse().apply(points), margin)
     return through
-
-
-def _polar(points: Array) -> tuple[Array, Array]:
-    ranges = np.linalg.norm(points, axis=1)
-    return points / np.maximum(ranges, 1e-9)[:, None], ranges
 
 
 def _global_registration(source: Array, target: Array, voxel: float) -> list[Pose]:

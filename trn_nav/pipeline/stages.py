@@ -1,5 +1,6 @@
 """Every stage, in the order in which records flow: the sensors' front ends, an estimator, the pose graph."""
 
+from trn_nav.backend import sight
 from trn_nav.backend.stage import PoseGraphStage
 from trn_nav.config.schema import Config
 from trn_nav.estimators import mekf, planar, variational
@@ -22,7 +23,12 @@ STAGES = (
     variational.STAGE,
     planar.STAGE,
     StageSpec(
-        "pose_graph", PoseGraphStage, (MapCorrection,), lambda c: c.estimator != "variational", role="backend"
+        "pose_graph",
+        PoseGraphStage,
+        (MapCorrection,),
+        lambda c: c.estimator != "variational",
+        sight.warm_up,
+        role="backend",
     ),
 )
 CHANNELS = registry.CHANNELS | {

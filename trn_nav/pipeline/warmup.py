@@ -27,7 +27,7 @@ def warm_up(config: Config | None = None, stage: str | None = None) -> None:
 
 
 def compile_missing(config: Config) -> None:
-    """The long jobs that a replay is sure to need. Any other kernel is compiled or loaded at its first call."""
+    """The long jobs that a replay is sure to need. Other kernels wait for their first call."""
     specs = [spec for spec in stages_for(config) if spec.predicted]
     flights = _flights(config, stages_for(config))
     if not any(spec.name == "registration" for spec in specs):
