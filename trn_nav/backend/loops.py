@@ -17,13 +17,15 @@ _VERIFIERS = {False: "trn_nav.backend.spatial", True: "trn_nav.backend.planar"} 
 _LEAST_SHIFT, _LEAST_TURN = 0.05, 0.01  # of a place's radius; rad: the least sigma of a guess
 _LONGEST_WAIT = 4.0  # radii between two tries
 _CANDIDATES = 50
+# After so many 3D loops in a row, the next waits until drift has raised the last one's sigma so many times.
+_STREAK, _GROWTH = 8, 2.0
 
 
 class LoopFinder:
     def __init__(self, graph: KeyframeGraph, places: Places, tally: Tally) -> None:
         self._graph, self._places, self._tally = graph, places, tally
         self._tried: int | None = None  # the node of the last try
-        self._failures = 0  # in a row
+        self._failures = self._successes = 0  # in a row
 
     def find(self, node: int, last_chance: bool = False) -> Edge | None:
         """A loop that ends at this node. Tries are spaced by distance, and more widely while they fail."""
@@ -36,15 +38,26 @@ class LoopFinder:
                 return None
         earlier = self._choose(node, candidates[:_CANDIDATES].tolist())
         if earlier is None:
-            self._failures = 0
+            self._failures = self._successes = 0
+            return None
+        if not (last_chance or place.planar) and self._adds_little(earlier, node):
             return None
         self._tried = node
         self._tally.count(SOURCE, "read")
         loop = self._verify(earlier, node)
         self._failures = 0 if loop else min(self._failures + 1, 100)
+        self._successes = self._successes + 1 if loop else 0
         if loop is None:
             self._tally.count(SOURCE, "dropped", "no single fit")
         return loop
+
+    def _adds_little(self, earlier: int, node: int) -> bool:
+        """On lap after lap, a loop at every chance would only fill the solver's memory."""
+        loops = self._graph.loops
+        if self._successes < _STREAK or not loops or loops[-1].end != self._tried:
+            return False
+        known, measured = self._graph.relative(earlier, node)[1], np.linalg.pinv(loops[-1].information)
+        return bool(known[:3, :3].trace() < _GROWTH**2 * measured[:3, :3].trace())
 
     def _uncertainty(self, node: int) -> float:
         everything = self._graph.chain.drift(node, np.zeros(1, int), np.zeros(3))[0]
