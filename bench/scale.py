@@ -82,10 +82,10 @@ def street(seconds: float) -> Flight:
 
 
 def laps(seconds: float) -> Flight:
-    """A drive at 8 m/s round a block in 12 s, so that every later place is one seen before."""
+    """A drive at about 8 m/s round a block in 12 s, so that every later place is one seen before."""
 
     def sketch(t: Array) -> list[Array]:
-        turn = 2 * np.pi * t / 12.0
+        turn = 2 * np.pi * t / 12.0 + 0.15 * np.sin(0.9 * t)
         return [15.0 * np.sin(turn), 15.0 - 15.0 * np.cos(turn), 0 * t + 0.5, 0 * t, 0 * t, turn]
 
     lap, flight = Trajectory(sketch, 12.0), build("drive")
