@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from trn_nav.campaign.touchdown import CONFIDENCE, FALSE_SIGMAS, REACH, Touchdowns
-from trn_nav.geometry.rotations import Array
 from trn_nav.reports.chart import Chart, span_of
 from trn_nav.reports.layout import grid, section, table
+from trn_nav.reports.terrain_view import ellipse
 from trn_nav.text import figure
 
 _SIZE = (520, 380)
@@ -75,7 +75,9 @@ def _scatter(ends: dict[str, Any], runs: Touchdowns) -> str:
     """To scale on both axes."""
     errors, styles = runs.errors[:, :2], {"filter_ellipse": "corrected", "ellipse": "estimate"}
     outlines = {
-        style: _outline(np.array(ends[name]["covariance"])) for name, style in styles.items() if ends[name]
+        style: ellipse(np.zeros(2), np.array(ends[name]["covariance"]), REACH)
+        for name, style in styles.items()
+        if ends[name]
     }
     half = 1.08 * max(float(np.abs(np.vstack((errors, *outlines.values()))).max()), 1e-6)
     frame = Chart("", (0.0, 1.0), (0.0, 1.0), "", _SIZE)
@@ -88,12 +90,6 @@ def _scatter(ends: dict[str, Any], runs: Touchdowns) -> str:
         if len(chosen):
             chart.dots(chosen[:, 0], chosen[:, 1], style)
     return chart.svg()
-
-
-def _outline(covariance: Array) -> Array:
-    variances, axes = np.linalg.eigh(covariance)
-    around = np.linspace(0.0, 2 * np.pi, 91)
-    return REACH * (np.column_stack((np.cos(around), np.sin(around))) * np.sqrt(variances.clip(0.0))) @ axes.T
 
 
 def _locks(runs: Touchdowns) -> str:

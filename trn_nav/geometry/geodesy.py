@@ -47,6 +47,19 @@ def planet_centred(
     return np.stack(np.broadcast_arrays(from_axis * np.cos(lam), from_axis * np.sin(lam), along), axis=-1)
 
 
+def geodetic(ellipsoid: Ellipsoid, centred: Array) -> Array:
+    """(..., 3) latitude, longitude and height: the inverse of `planet_centred`."""
+    x, y, z = np.moveaxis(centred, -1, 0)
+    from_axis, squared = np.hypot(x, y), ellipsoid.eccentricity_squared
+    phi = np.arctan2(z, from_axis * (1.0 - squared))
+    for _ in range(_ITERATIONS):
+        sine = np.sin(phi)
+        phi = np.arctan2(z + squared * ellipsoid.radius * sine / np.sqrt(1.0 - squared * sine**2), from_axis)
+    sine = np.sin(phi)
+    height = from_axis * np.cos(phi) + z * sine - ellipsoid.radius * np.sqrt(1.0 - squared * sine**2)
+    return np.stack((np.degrees(phi), np.degrees(np.arctan2(y, x)), height), axis=-1)
+
+
 @dataclass(frozen=True)
 class Site:
     """The world's origin. Angles are in degrees, and heights in metres above the ellipsoid."""
@@ -74,18 +87,7 @@ class Site:
 
     def geodetic(self, position: Array) -> Array:
         """(..., 3) latitude, longitude and height of positions in the world."""
-        x, y, z = np.moveaxis(position @ self.axes + self.centred, -1, 0)
-        ellipsoid, from_axis = ELLIPSOIDS[self.planet], np.hypot(x, y)
-        squared = ellipsoid.eccentricity_squared
-        phi = np.arctan2(z, from_axis * (1.0 - squared))
-        for _ in range(_ITERATIONS):
-            sine = np.sin(phi)
-            phi = np.arctan2(
-                z + squared * ellipsoid.radius * sine / np.sqrt(1.0 - squared * sine**2), from_axis
-            )
-        sine = np.sin(phi)
-        height = from_axis * np.cos(phi) + z * sine - ellipsoid.radius * np.sqrt(1.0 - squared * sine**2)
-        return np.stack((np.degrees(phi), np.degrees(np.arctan2(y, x)), height), axis=-1)
+        return geodetic(ELLIPSOIDS[self.planet], position @ self.axes + self.centred)
 
     def axes_at(self, latitude: float, longitude: float) -> Array:
         """R_world_there: from east, north and up at another place."""

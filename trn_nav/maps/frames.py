@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from trn_nav.geometry.geodesy import Ellipsoid, east_north_up, planet_centred
+from trn_nav.geometry.geodesy import Ellipsoid, east_north_up, geodetic, planet_centred
 from trn_nav.geometry.rotations import Array
 from trn_nav.maps.raster import Raster
 
@@ -99,14 +99,9 @@ class Tangent:
         return chart if np.abs(_terms(_NODES) @ chart - exact)[:, :3].max() < _CHART_ERROR else None
 
     def _exact(self, points: Array) -> Array:
-        """Latitude and height are by Bowring's formula."""
-        x, y, z = ((points[:, None] + np.eye(4, 3, -1)).reshape(-1, 3) @ self._axes + self._origin).T
-        a, k, across = self._shape.radius, 1.0 - self._shape.flattening, np.hypot(x, y)
-        reduced, e2 = np.arctan2(z, k * across), 1.0 - k * k
-        latitude = np.arctan2(z + e2 * a / k * np.sin(reduced) ** 3, across - e2 * a * np.cos(reduced) ** 3)
-        sine = np.sin(latitude)
-        height = across * np.cos(latitude) + z * sine - a * np.sqrt(1.0 - e2 * sine**2)
-        places = self._forward(np.degrees(np.column_stack((np.arctan2(y, x), latitude))))
+        centred = (points[:, None] + np.eye(4, 3, -1)).reshape(-1, 3) @ self._axes + self._origin
+        latitude, longitude, height = geodetic(self._shape, centred).T
+        places = self._forward(np.column_stack((longitude, latitude)))
         found = np.column_stack((self._raster.index(places), height)).reshape(-1, 4, 3)
         found[:, 1:] -= found[:, :1]
         if self._raster.wraps:

@@ -27,10 +27,9 @@ def horizontal_covariances(run: RecordedRun) -> Array:
     return np.array([[xx, xy], [xy, yy]]).transpose(2, 0, 1)
 
 
-def ellipse(centre: Array, covariance: Array) -> Array:
-    """The outline at 3 sigma."""
+def ellipse(centre: Array, covariance: Array, sigmas: float = 3.0) -> Array:
     variances, axes = np.linalg.eigh(covariance)
-    return centre + 3.0 * (_CIRCLE * np.sqrt(variances.clip(0.0))) @ axes.T
+    return centre + sigmas * (_CIRCLE * np.sqrt(variances.clip(0.0))) @ axes.T
 
 
 def shaded(heights: Array, cell: float) -> Array:

@@ -1,11 +1,15 @@
 """Which of a map's models a view is matched with. A fit uses one, since each is misplaced by itself."""
 
+from typing import TypeVar
+
 import numpy as np
 
+from trn_nav.geometry.rotations import Array
 from trn_nav.maps.surface import MISPLACEMENT, Surface
 from trn_nav.sensors.known_map.fitting import ScanView, cells
 from trn_nav.sensors.lidar.registration.icp import spread_out
 
+Spacing = TypeVar("Spacing", float, Array)
 POSTS_TO_FOLLOW, POSTS_TO_SEARCH = 50, 100
 _PROBES = 64  # points
 _WELL_COVERED = 0.6
@@ -32,6 +36,6 @@ def by_merit(surface: Surface, view: ScanView) -> list[Surface]:
     return sorted(surface.layers, key=fault)
 
 
-def coarse_shift(surface: Surface, layer: Surface) -> float:
-    """The sigma by which a coarse model may be misplaced against the finest."""
-    return MISPLACEMENT * (layer.spacing - surface.spacing) * (layer.spacing > _COARSER * surface.spacing)
+def coarse_shift(surface: Surface, spacing: Spacing) -> Spacing:
+    """The sigma by which a coarse model of this spacing may be misplaced against the finest."""
+    return MISPLACEMENT * (spacing - surface.spacing) * (spacing > _COARSER * surface.spacing)

@@ -215,7 +215,7 @@ class MapLocaliser(Stage):
 
     def _sigma(self) -> float:
         finest = self._map.sigma if self._config.map.sigma is None else self._config.map.sigma
-        return finest + coarse_shift(self._map, self._surface)
+        return finest + coarse_shift(self._map, self._surface.spacing)
 
     def _use(self, layer: Surface) -> None:
         self._switches += layer is not self._surface

@@ -12,15 +12,14 @@ import numpy as np
 from trn_nav.filter.state import Estimate
 from trn_nav.filter.world import world_pose
 from trn_nav.geometry import Array
-from trn_nav.maps.surface import Contact, Surface
+from trn_nav.maps.surface import MISPLACEMENT, Contact, Surface
 from trn_nav.sensors.ground.footprints import Footprints
+from trn_nav.sensors.known_map.layers import coarse_shift
 from trn_nav.sensors.known_map.map_fix import COARSE_SHIFT, SHIFT, with_map_errors
 
 WARP = "map warp"
 WARP_LENGTH = 100.0  # posts
-_MISPLACEMENT = 0.25  # of the spacing
 _WARP = 0.6  # of the misplacement
-_COARSER = 1.5  # times the finest spacing: another model
 _SHARPEST = 0.003  # of a range: no footprint is placed better than this, however fine the map
 _SIGNIFICANT = 3.0  # sigmas of a slope's noise
 
@@ -49,11 +48,10 @@ class KnownMap(NamedTuple):
 
     def warp(self, spacings: Array) -> Array:
         """The warp's sigma on each axis."""
-        return _WARP * (np.minimum(self.sigma, _MISPLACEMENT * spacings) + self.coarse_shift(spacings))
+        return _WARP * (np.minimum(self.sigma, MISPLACEMENT * spacings) + self.coarse_shift(spacings))
 
     def coarse_shift(self, spacings: Array) -> Array:
-        finest = self.surface.spacing
-        return _MISPLACEMENT * (spacings - finest) * (spacings > _COARSER * finest)
+        return coarse_shift(self.surface, spacings)
 
 
 def resolution(spacings: Array, ranges: Array) -> Array:
