@@ -1,8 +1,9 @@
 """The two inputs that take the time: IMU messages, gathered into blocks, and clouds, for a second thread."""
 
+from collections.abc import Callable
 from functools import partial
 from threading import get_ident
-from time import perf_counter, thread_time
+from time import thread_time
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +14,12 @@ from trn_nav.bags.storage import Bytes
 from trn_nav.bags.topics import Inputs
 from trn_nav.imu_blocks import LONGEST_STEP, ReadingBlock
 from trn_nav.sensors.registry import INPUTS
-from trn_nav.tally import Tally
+from trn_nav.tally import Tally, work_clock
 
 _LARGE = 1 << 19  # bytes. For a smaller cloud, handing the GIL to and fro costs what a thread would gain.
 
 
-class Readings:
+class ImuGatherer:
     """Gathers IMU messages into blocks of at most `longest`."""
 
     def __init__(self, ros1: bool, longest: int) -> None:
@@ -69,10 +70,14 @@ class Clouds:
         return Job(partial(self._decode, name, msg, arrival), long=size > _LARGE)
 
     def _decode(self, name: str, msg: Any, arrival: int | None) -> DecodedCloud:
-        """Its time is the processor's, which leaves out waiting for the GIL."""
-        began, used = perf_counter(), thread_time()
-        scan = self._decoders[name](msg, arrival)
-        self._tally.seconds["decoding"] += thread_time() - used
-        return DecodedCloud(
-            scan, self._tally.emptied(), (perf_counter() - began) * (get_ident() == self._thread)
-        )
+        began = work_clock()
+        scan = self._timed("decoding", self._decoders[name], msg, arrival)
+        here = work_clock() - began if get_ident() == self._thread else 0.0
+        return DecodedCloud(scan, self._tally.emptied(), here)
+
+    def _timed(self, job: str, step: Callable[..., Any], *arguments: Any) -> Any:
+        """Waiting for the GIL is no work, so the time is at most the processor's."""
+        began, used = work_clock(), thread_time()
+        result = step(*arguments)
+        self._tally.seconds[job] += min(work_clock() - began, thread_time() - used)
+        return result

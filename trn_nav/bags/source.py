@@ -4,13 +4,12 @@ from collections.abc import Generator, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import combinations, islice
-from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from trn_nav.bags.ahead import ahead
-from trn_nav.bags.decoding import Clouds, DecodedCloud, Readings
+from trn_nav.bags.decoding import Clouds, DecodedCloud, ImuGatherer
 from trn_nav.bags.layouts import MALFORMED, TRANSFORMS
 from trn_nav.bags.reader import Bag, RawMessage, Topic
 from trn_nav.bags.topics import find_inputs, topics_of
@@ -23,7 +22,7 @@ from trn_nav.records import SECOND, StaticTransform
 from trn_nav.sensors.extrinsics import FrameTree
 from trn_nav.sensors.messages import header_stamp, pose_of, static_transforms
 from trn_nav.sensors.registry import INPUTS
-from trn_nav.tally import CORRUPT, Tally
+from trn_nav.tally import CORRUPT, Tally, work_clock
 
 _LOOK = 30 * SECOND  # of /tf. If it has tied no sensor by then, a long bag is not read twice for it.
 _MOST_READINGS = 256  # in a block
@@ -45,32 +44,32 @@ class BagSource:
 
     def records(self, tally: Tally) -> Iterator[Any]:
         """Sensor records and truth. Adds the seconds of "reading" and of "decoding" clouds to the tally."""
-        for record in self._stream(tally, Readings(self._bag.ros1, 1), Clouds(self.inputs)):
+        for record in self._stream(tally, ImuGatherer(self._bag.ros1, 1), Clouds(self.inputs)):
             yield from record if isinstance(record, ReadingBlock) else (record,)
 
     def blocks(self, tally: Tally) -> Generator[Any, None, None]:
         """The same for a Pipeline: IMU readings in a row come as a ReadingBlock, which truth overtakes."""
-        return self._stream(tally, Readings(self._bag.ros1, _MOST_READINGS), Clouds(self.inputs))
+        return self._stream(tally, ImuGatherer(self._bag.ros1, _MOST_READINGS), Clouds(self.inputs))
 
-    def _stream(self, tally: Tally, readings: Readings, clouds: Clouds) -> Generator[Any, None, None]:
+    def _stream(self, tally: Tally, readings: ImuGatherer, clouds: Clouds) -> Generator[Any, None, None]:
         bag, inputs, seconds = self._bag, self.inputs, tally.seconds
         warn_unused(inputs.config, tally, inputs.sensors)
         yield from read_mounts(bag, inputs.sensors, inputs.config, tally)
-        start = perf_counter()
+        start = work_clock()
         with closing(ahead(self._decoded(tally, readings, clouds), 1)) as records:
             for record in filter(None, records):
-                seconds["reading"] += perf_counter() - start
+                seconds["reading"] += work_clock() - start
                 if isinstance(record, DecodedCloud):
                     tally.add(record.tally)
                     seconds["reading"] -= record.seconds_here
                     record = record.scan
                 if record is not None:
                     yield record
-                start = perf_counter()
+                start = work_clock()
         if bag.damage:
             tally.warn("bag.damaged", bag.damage)
 
-    def _decoded(self, tally: Tally, readings: Readings, clouds: Clouds) -> Iterator[Any]:
+    def _decoded(self, tally: Tally, readings: ImuGatherer, clouds: Clouds) -> Iterator[Any]:
         """Records, jobs that decode clouds, and None for what was dropped."""
         bag, config, imu = self._bag, self.inputs.config, self.inputs.sensors.get("imu")
         light = [name for name in self.inputs.sensors if not INPUTS[name].counter]

@@ -5,6 +5,7 @@ import numpy as np
 from trn_nav.compiled import kernel
 from trn_nav.filter import strapdown
 from trn_nav.geometry.triples import Array, Triple
+from trn_nav.imu_blocks import ImuBlock
 from trn_nav.records import ImuSample
 
 _JITTER = 9  # a column of the buffer
@@ -74,9 +75,7 @@ class ImuBuffer:
     def add(self, sample: ImuSample) -> bool:
         """False, and no change, if a sample with this stamp is held already."""
         at = count = self._count
-        if count == len(self._stamps):
-            self._stamps = np.concatenate((self._stamps, self._stamps))
-            self._rows = np.concatenate((self._rows, self._rows))
+        self._make_room(count + 1)
         if sample.stamp > self.newest:
             self.newest = sample.stamp
         else:
@@ -92,10 +91,22 @@ class ImuBuffer:
         self._count += 1
         return True
 
+    def extend(self, block: ImuBlock) -> None:
+        """With samples that are all newer than those held."""
+        start, self._count = self._count, self._count + len(block.stamps)
+        self._make_room(end := self._count)
+        self._stamps[start:end], self.newest = block.stamps, block.stamps.item(-1)
+        self._rows[start:end, :8], self._rows[start:end, 8] = block.rows, block.averaged
+
     def forget(self, stamp: int) -> None:
         """Drop what is not needed to interpolate, and to measure jitter, from this stamp on."""
         self._measure()
         self._count = self._measured = _forget(self.stamps, self._rows, stamp)
+
+    def _make_room(self, count: int) -> None:
+        while count > len(self._stamps):
+            self._stamps = np.concatenate((self._stamps, self._stamps))
+            self._rows = np.concatenate((self._rows, self._rows))
 
     def _measure(self) -> None:
         if self._measured < self._count:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from trn_nav.filter.propagation import Propagator
 from trn_nav.filter.state import ErrorStep, Estimate
+from trn_nav.imu_blocks import ImuBlock
 from trn_nav.records import SECOND, ImuSample
 
 TOO_OLD = "older than the buffer"
@@ -66,6 +67,12 @@ class Timeline:
             return "repeated stamp"
         self._resampled(changed)
         return ""
+
+    def add_block(self, block: ImuBlock) -> None:
+        """Of samples that are all newer than `newest`."""
+        changed = self.newest
+        self.propagator.imu.extend(block)
+        self._resampled(changed)
 
     def add(self, event: Event) -> str:
         """Returns why the event was not taken; empty if it was."""

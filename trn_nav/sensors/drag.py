@@ -11,6 +11,7 @@ from trn_nav.filter.state import FIXED_SIZE, Constants, Estimate
 from trn_nav.filter.update import Measurement, update
 from trn_nav.filter.world import sensor_velocity
 from trn_nav.geometry import Array, Pose
+from trn_nav.imu_blocks import RecordBlock
 from trn_nav.parameters import Parameters, Section, parameter
 from trn_nav.records import SECOND, ImuSample
 from trn_nav.sensors.contract import Model, Sensor, Stage
@@ -105,6 +106,9 @@ class DragWindows(Stage):
             if sample.stamp - self._opened >= _WINDOW:
                 return [self._close(self._opened)]
         return []
+
+    def admits(self, block: RecordBlock) -> bool:
+        return not self._enabled
 
     def _close(self, opened: int) -> LateralForce:
         samples, last = self._samples, self._samples[-1]

@@ -9,6 +9,7 @@ from trn_nav.estimators.mekf.prediction import PredictionServer
 from trn_nav.estimators.mekf.rendezvous import InOrbit
 from trn_nav.estimators.mekf.run import Run
 from trn_nav.estimators.mekf.startup import Startup
+from trn_nav.imu_blocks import ImuBlock, RecordBlock
 from trn_nav.parameters import Parameters
 from trn_nav.records import ImuSample, NavState, StaticTransform
 from trn_nav.sensors.contract import Estimator, Model
@@ -48,6 +49,12 @@ class Navigator(Estimator):
         answers, settled = self._server.answer(run, wait=True), run.settle()
         return answers + self._advice.count(settled) if settled else answers
 
+    def admits(self, block: RecordBlock) -> bool:
+        """A request that is open is answered at the first sample that covers it."""
+        if self._run is None or not self._server.idle or block.stamps.item(0) <= self._run.timeline.newest:
+            return False
+        return all(stage.admits(block) for stage in self._from_imu)
+
     def finish(self) -> list[Any]:
         """Answer open requests from the samples there are; with none open, settle everything."""
         if self._run is None and self._startup.samples:
@@ -75,12 +82,16 @@ class Navigator(Estimator):
             self._add(record, self._run)
 
     def _add(self, record: Any, run: Run) -> None:
-        if not isinstance(record, ImuSample):
+        if isinstance(record, ImuBlock):
+            run.add_block(record)
+            self._tally.counts["imu"]["fused"] += len(record.stamps)
+        elif isinstance(record, ImuSample):
+            fault = run.add_imu(record)
+            if self._has_imu:
+                self._tally.count("imu", "dropped" if fault else "fused", fault)
+        else:
             self._add_measurement(MODELS[type(record)], record, run)
             return
-        fault = run.add_imu(record)
-        if self._has_imu:
-            self._tally.count("imu", "dropped" if fault else "fused", fault)
         for stage in self._from_imu:
             for measurement in stage.process(record):
                 self._add(measurement, run)

@@ -49,6 +49,10 @@ class PredictionServer:
         """The stamp of the last word of any lidar."""
         return max(self.heard[source] for source in _HINTS.values())
 
+    @property
+    def idle(self) -> bool:
+        return not self._open
+
     def add(self, record: Any, run: Run | None) -> None:
         """Take a request, or a hint at the start."""
         if source := _HINTS.get(type(record)):

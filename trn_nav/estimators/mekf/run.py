@@ -16,6 +16,7 @@ from trn_nav.filter.state import Estimate
 from trn_nav.filter.timeline import Checkpoint, Event, Timeline
 from trn_nav.filter.world import nav_state
 from trn_nav.geometry.pose import Pose
+from trn_nav.imu_blocks import ImuBlock
 from trn_nav.parameters import Parameters
 from trn_nav.records import ROW_SPACING, SECOND, ImuSample, NavState, StartHint
 from trn_nav.sensors.lidar import scan_pose
@@ -82,6 +83,14 @@ class Run:
         if not fault and sample.stamp - self._last_row >= ROW_SPACING:
             self._add_row(sample.stamp)
         return fault
+
+    def add_block(self, block: ImuBlock) -> None:
+        """Of samples that are all newer than those before."""
+        self.timeline.add_block(block)
+        self._recent.extend(stamps := block.stamps.tolist())
+        for stamp in stamps:
+            if stamp - self._last_row >= ROW_SPACING:
+                self._add_row(stamp)
 
     def findings(self, sensor: str, given: Pose) -> dict[str, Any]:
         """What has settled of a sensor's extrinsic. A registered lidar's is reported with each prediction."""
