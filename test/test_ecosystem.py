@@ -92,8 +92,8 @@ def test_the_output_bag_has_what_the_rviz_view_shows(result):
 
 def test_ros_reads_the_output_bag_as_what_the_nodes_would_publish(result):
     serialization = pytest.importorskip("rclpy.serialization")
+    from trn_nav.nodes.cdr import odometry_bytes
     from trn_nav.nodes.convert import Converter
-    from trn_nav.nodes.odometry import write_odometry
     from trn_nav.nodes.topics import message_type, record_topic
     from trn_nav.outputs.odometry import odometry_of
     from trn_nav.records import Keyframe, NavState, Update
@@ -103,13 +103,14 @@ def test_ros_reads_the_output_bag_as_what_the_nodes_would_publish(result):
         for schema, channel, message in make_reader(file).iter_messages():
             last[channel.topic] = serialization.deserialize_message(message.data, message_type(schema.name))
     state, keyframe, update = (
-        Converter(kind, record_topic(kind).message, "odom").to_record(last[f"/{record_topic(kind).name}"])
+        Converter(kind, record_topic(kind).message, "odom").to_record(
+            serialization.serialize_message(last[f"/{record_topic(kind).name}"])
+        )
         for kind in (NavState, Keyframe, Update)
     )
     assert keyframe.index > 0 and update.source == "points"
     ours = last["/trn_nav/odometry"]
-    theirs = type(ours)()
-    write_odometry(theirs, odometry_of(state, "odom"))
+    theirs = serialization.deserialize_message(odometry_bytes(odometry_of(state, "odom")), type(ours))
     assert (ours.header.stamp, ours.child_frame_id) == (theirs.header.stamp, theirs.child_frame_id)
     assert ours.twist.twist.linear.y == pytest.approx(theirs.twist.twist.linear.y)
     for part in ("pose", "twist"):

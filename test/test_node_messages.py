@@ -15,9 +15,9 @@ from trn_nav.config.schema import Config, Topics
 from trn_nav.errors import InputError
 from trn_nav.estimators.mekf.navigator import Navigator
 from trn_nav.geometry.pose import Pose
-from trn_nav.nodes.convert import Converter
+from trn_nav.nodes.cdr import odometry_bytes, transform_bytes
+from trn_nav.nodes.convert import Converter, read_time, transforms_message, write_time
 from trn_nav.nodes.environment import RANGE, node_names, private_domain, transport_settings
-from trn_nav.nodes.odometry import write_odometry
 from trn_nav.nodes.topics import record_topic, sensor_topic
 from trn_nav.outputs.odometry import UNKNOWN_VARIANCE, in_odom, odometry_of
 from trn_nav.pipeline.stages import CHANNELS
@@ -31,6 +31,7 @@ from trn_nav.records import (
     PredictionRequest,
     Restart,
     Sightings,
+    StaticTransform,
 )
 from trn_nav.sensors.imu.ingest import ImuIngest
 from trn_nav.sensors.instances import NUMBERS, numbered
@@ -78,7 +79,9 @@ def records():
 def test_every_record_survives_the_wire(records, kind, stamp):
     sent, message = dataclasses.replace(records[kind], stamp=stamp), record_topic(kind).message
     converter = Converter(kind, message, "odom")
-    got = converter.to_record(deserialize_message(serialize_message(converter.to_message(sent)), message))
+    theirs = deserialize_message(converter.to_bytes(sent), message)
+    assert read_time(getattr(theirs, "header", theirs).stamp) == stamp
+    got = converter.to_record(serialize_message(theirs))
     names = [field.name for field in dataclasses.fields(kind) if field.metadata != UNSENT]
     if message.__module__.startswith("trn_nav"):
         assert {key.replace("header", "stamp") for key in message.get_fields_and_field_types()} <= set(names)
@@ -93,14 +96,29 @@ def test_every_record_survives_the_wire(records, kind, stamp):
             assert after == before, name
 
 
+@pytest.mark.parametrize("letters", range(9))
+def test_names_of_any_length_leave_the_numbers_in_place(records, letters):
+    state = dataclasses.replace(records[NavState], body_frame="é" + "b" * letters)
+    for frame in ("map", "odom"):
+        message = deserialize_message(odometry_bytes(odometry_of(state, frame)), Odometry)
+        assert (message.header.frame_id, message.child_frame_id) == (frame, state.body_frame)
+        assert message.twist.covariance[-1] == state.angular_rate_covariance[2, 2]
+        link = StaticTransform(frame, state.body_frame, state.pose)
+        theirs = transforms_message([link])
+        write_time(theirs.transforms[0].header.stamp, state.stamp)
+        assert deserialize_message(transform_bytes(state.stamp, link), type(theirs)) == theirs
+        kind = record_topic(NavState).message
+        message = deserialize_message(Converter(NavState, kind, frame).to_bytes(state), kind)
+        np.testing.assert_array_equal(message.covariance, state.covariance.ravel())
+
+
 def test_twist_and_its_covariance_are_in_the_child_frame():
     heading = Pose(Rotation.from_euler("z", 90, degrees=True).as_matrix(), np.array([1.0, 2.0, 3.0]))
     rng = np.random.default_rng(0)
     root = 1e-2 * rng.normal(size=(9, 9))
     velocity, rate, zero = np.array([0.0, 2.0, 0.0]), np.array([0.1, 0.2, 0.3]), np.zeros(3)
     state = NavState(5, "base_link", heading, velocity, rate, zero, zero, root @ root.T, np.diag([1.0, 2, 3]))
-    message = Odometry()
-    write_odometry(message, odometry_of(state, "odom"))
+    message = deserialize_message(odometry_bytes(odometry_of(state, "odom")), Odometry)
 
     twist = message.twist.twist
     np.testing.assert_allclose([twist.linear.x, twist.linear.y, twist.linear.z], [2, 0, 0], atol=1e-12)
@@ -133,7 +151,7 @@ def test_a_fix_moves_odom_and_not_the_odometry(records):
 
 def test_an_unknown_covariance_is_huge_and_finite(records):
     unknown = dataclasses.replace(records[NavState], covariance=np.full((9, 9), np.nan))
-    write_odometry(message := Odometry(), odometry_of(unknown, "odom"))
+    message = deserialize_message(odometry_bytes(odometry_of(unknown, "odom")), Odometry)
     for covariance in (message.pose.covariance, message.twist.covariance):
         np.testing.assert_array_equal(covariance.reshape(6, 6), UNKNOWN_VARIANCE * np.eye(6))
 

@@ -105,7 +105,7 @@ class Conductor:
             for job, seconds in part["seconds"].items():
                 total.seconds[job] += seconds
             total.calibration |= part["calibration"]
-            total.alarms |= part["alarms"]
+            total.alarms |= part.get("alarms", {})  # Earlier releases report none.
             total.warnings = part["warnings"] | total.warnings
         for name in restarted:
             total.warn(

@@ -59,7 +59,7 @@ class Links:
 
     def record_sender(self, kind: type, topic: LiveTopic | None = None) -> Callable[[Any], None]:
         send, converter = self.sender(*(topic or record_topic(kind))), self._converter(kind)
-        return lambda record: send(converter.to_message(record))
+        return lambda record: send(converter.to_bytes(record))
 
     def receive_records(
         self,
@@ -70,8 +70,10 @@ class Links:
     ) -> None:
         """Subscribe to a kind of record. `guard` wraps the callback that converts a message and takes it."""
         topic, to_record = topic or record_topic(kind), self._converter(kind).to_record
-        receive = self.counted(topic.name, guard(lambda message: take(to_record(message))))
-        self._subscribe[kind] = partial(subscribe, self._node, topic.message, topic.name, receive, topic.qos)
+        receive = self.counted(topic.name, guard(lambda data: take(to_record(data))))
+        self._subscribe[kind] = partial(
+            subscribe, self._node, topic.message, topic.name, receive, topic.qos, raw=True
+        )
         self._subscriptions[kind] = self._subscribe[kind]()
 
     def want(self, kind: type, wanted: bool) -> None:

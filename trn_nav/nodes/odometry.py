@@ -6,7 +6,8 @@ from nav_msgs.msg import Odometry as OdometryMessage
 from sensor_msgs.msg import NavSatFix, NavSatStatus
 from std_msgs.msg import UInt32
 
-from trn_nav.nodes.convert import write_time, write_vector
+from trn_nav.nodes.cdr import odometry_bytes
+from trn_nav.nodes.convert import write_time
 from trn_nav.nodes.diagnostics import MonitoredNode
 from trn_nav.nodes.topics import latched, queued
 from trn_nav.nodes.transforms import TfTopic, Transforms
@@ -16,17 +17,6 @@ from trn_nav.outputs.odometry import Odometry, RateLimit, StartHold, in_odom, sm
 from trn_nav.records import NavState, Origin
 
 _DEPTH = 100
-
-
-def write_odometry(message: OdometryMessage, odometry: Odometry) -> None:
-    write_time(message.header.stamp, odometry.stamp)
-    message.header.frame_id, message.child_frame_id = odometry.frame, odometry.child_frame
-    pose, twist, turn = message.pose.pose, message.twist.twist, message.pose.pose.orientation
-    write_vector(pose.position, odometry.pose[:3])
-    turn.x, turn.y, turn.z, turn.w = odometry.pose[3:].tolist()
-    write_vector(twist.linear, odometry.twist[:3])
-    write_vector(twist.angular, odometry.twist[3:])
-    message.pose.covariance[:], message.twist.covariance[:] = odometry.covariances.reshape(2, 36)
 
 
 def write_fix(message: NavSatFix, fix: GeodeticFix) -> None:
@@ -47,7 +37,7 @@ class OdometryPublisher:
             )
             for name in TOPICS
         }
-        self._odometry, self._fix = OdometryMessage(), NavSatFix()
+        self._fix = NavSatFix()
         self._counter = node.create_publisher(UInt32, "trn_nav/reset_counter", latched(1))
         self._jumps = UInt32()
         self._counter.publish(self._jumps)
@@ -86,8 +76,7 @@ class OdometryPublisher:
 
     def _send(self, publisher: Any, view: Odometry | GeodeticFix) -> None:
         if isinstance(view, Odometry):
-            write_odometry(self._odometry, view)
-            publisher.publish(self._odometry)
+            publisher.publish(odometry_bytes(view))
         else:
             write_fix(self._fix, view)
             publisher.publish(self._fix)

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from geometry_msgs.msg import TransformStamped
 from rclpy.qos import QoSProfile, ReliabilityPolicy
-from rclpy.serialization import deserialize_message, serialize_message
+from rclpy.serialization import deserialize_message
 from tf2_msgs.msg import TFMessage
 
 from trn_nav.geometry.pose import Pose
-from trn_nav.nodes.convert import transforms_message, write_link, write_time
+from trn_nav.nodes.cdr import transform_bytes
+from trn_nav.nodes.convert import transforms_message
 from trn_nav.nodes.diagnostics import MonitoredNode
 from trn_nav.nodes.runtime import every
 from trn_nav.nodes.sensors import subscribe
@@ -46,19 +46,17 @@ class TfTopic:
         self.readers: dict[Callable[[TFMessage], None], list[bytes]] = {}
         self._publisher: Any = None
         self._subscription: Any = None
-        self._message = TFMessage(transforms=[TransformStamped()])
         self._sent: dict[bytes, bool] = {}  # and not yet heard back, oldest first
         every(node, _LOOK, self._listen)
 
     def advertise(self) -> None:
         self._publisher = self._node.create_publisher(TFMessage, TF, queued(_DEPTH))
 
+    def wanted(self) -> bool:
+        return bool(self._publisher.get_subscription_count())
+
     def publish(self, stamp: int, link: StaticTransform) -> None:
-        if not self._publisher.get_subscription_count():
-            return
-        write_link(self._message.transforms[0], link)
-        write_time(self._message.transforms[0].header.stamp, stamp)
-        data = serialize_message(self._message)
+        data = transform_bytes(stamp, link)
         self._sent[data[_HEADER:]] = True
         if len(self._sent) > 20 * _DEPTH:
             del self._sent[next(iter(self._sent))]
@@ -171,6 +169,8 @@ class Transforms:
         if state.body_frame != ours.body:
             ours.find_root(state.body_frame)
             self._watch_root()
+        if not topic.wanted() and not self._other:
+            return
         if in_odom and ours.with_odom:
             topic.publish(state.stamp, ours.to_root(in_odom))
         if not ours.with_map:
