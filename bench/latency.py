@@ -34,7 +34,7 @@ from trn_nav.config.schema import Config
 from trn_nav.errors import InputError
 from trn_nav.nodes.conductor import Conductor
 from trn_nav.nodes.convert import read_time
-from trn_nav.nodes.environment import OWN_TRANSPORT, node_names, private_domain, transport_settings
+from trn_nav.nodes.environment import OWN_TRANSPORT, guests_of, node_names, private_domain, transport_settings
 from trn_nav.nodes.links import Links
 from trn_nav.nodes.processes import NodeProcesses, tie_to_parent
 from trn_nav.nodes.runtime import Runtime
@@ -51,6 +51,7 @@ from trn_nav.tally import Tally
 MOST_HOPS = 3.0  # times the relay's latency, at the 99th percentile
 MOST_SHARE = 0.6  # of the release's processor time
 POINTS = 120_000
+OURS = Path(trn_nav.__file__).parents[1]
 START = 4  # seconds in which the nodes gather their first samples and scans, and catch up
 
 
@@ -116,14 +117,14 @@ def relaying() -> Iterator[int]:
 
 
 @contextmanager
-def nodes_of(source: Path, names: list[str]) -> Iterator[NodeProcesses]:
+def nodes_of(source: Path, names: list[str], guests: dict[str, list[str]]) -> Iterator[NodeProcesses]:
     """From that folder's code, which Python puts first when it is the current one."""
     before = Path.cwd()
     os.chdir(source)
     try:
         warming = "from trn_nav.pipeline.warmup import warm_up; warm_up()"
         subprocess.run([sys.executable, "-c", warming], check=True)
-        with NodeProcesses(names, [], vital=names) as nodes:
+        with NodeProcesses(names, [], vital=names, guests=guests) as nodes:
             yield nodes
     finally:
         os.chdir(before)
@@ -141,7 +142,8 @@ def fly(flight: Flight, sources: list[Path]) -> Iterator[Result]:
         with Broadcast(flight, config, links) as broadcast:
             broadcast.render(lambda: runtime.interrupted, without=(CLOCK, "ground_truth"))
             for source in sources:
-                with nodes_of(source, names) as nodes:
+                # The release has a process for each node.
+                with nodes_of(source, names, guests_of(config) if source == OURS else {}) as nodes:
                     conductor = Conductor(runtime, node, links, names, nodes.check)
                     conductor.connect()
                     conductor.wait(lambda: all(watch.connected() for watch in watches))
@@ -227,7 +229,7 @@ def main() -> int:
     given = parser.parse_args()
     if not given.seconds > START:
         parser.error(f"--seconds must be over {START}")
-    sources = [Path(trn_nav.__file__).parents[1], *([given.release.absolute()] if given.release else [])]
+    sources = [OURS, *([given.release.absolute()] if given.release else [])]
     if not (sources[-1] / "trn_nav" / "nodes").is_dir():
         raise InputError(f"{given.release} holds no trn_nav/nodes. Unpack `git archive` of a release there.")
     for name in (*OWN_TRANSPORT, "RMW_IMPLEMENTATION"):

@@ -145,12 +145,12 @@ def test_a_front_end_comes_back_and_the_estimators_death_stops_our_nodes_alone(t
 
 
 def test_a_node_that_refuses_its_config_ends_the_launch(tmp_path):
-    (tmp_path / "robot.yaml").write_text("topics.imu: no such topic")
+    (tmp_path / "robot.yaml").write_text("topics.fix: no such topic")
     with launch("robot", "config:=robot.yaml") as run:
         assert run.end() == 1
         assert "which is no ROS 2 topic name" in run.text()
-        assert "The node imu_ingest exited with status 2, so the others were stopped" in run.text()
-        assert len(run.pids("imu_ingest")) == 1 and "Traceback" not in run.text()
+        assert "The node pose_graph exited with status 2, so the others were stopped" in run.text()
+        assert len(run.pids("pose_graph")) == 1 and "Traceback" not in run.text()
 
 
 @pytest.mark.parametrize(

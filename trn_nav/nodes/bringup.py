@@ -56,7 +56,8 @@ def bring_up(
         if recorder:  # The pose graph is in another process, and writes its files straight into the draft.
             draft = json.dumps(str(recorder.draft.absolute()), ensure_ascii=False)
             arguments += ["-p", f"{environment.GRAPH}:{DRAFT}:={draft}"]
-        processes = stack.enter_context(NodeProcesses(names, arguments, environment.ESTIMATORS, say))
+        guests = environment.guests_of(config)
+        processes = stack.enter_context(NodeProcesses(names, arguments, environment.ESTIMATORS, say, guests))
 
         with Runtime() as runtime:
             node = Node("up", start_parameter_services=False)

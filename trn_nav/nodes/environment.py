@@ -77,6 +77,16 @@ def node_names(config: Config) -> list[str]:
     return [spec.name for spec in stages_for(config)]
 
 
+def guests_of(config: Config) -> dict[str, list[str]]:
+    """The nodes that run in the estimator's process, which spares each IMU sample a hop. By its name.
+
+    With a known map there are none, since samples must keep coming while the estimator searches it.
+    """
+    specs = stages_for(config)
+    guests = [spec.name for spec in specs if spec.urgent and spec.role == "frontend" and not config.map.path]
+    return {spec.name: guests for spec in specs if spec.role == "estimator"}
+
+
 @contextmanager
 def config_file(config: Config) -> Iterator[str]:
     """A file for the nodes' `config` parameter, for as long as the block lasts."""

@@ -2,7 +2,7 @@
 
 import atexit
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
@@ -18,9 +18,10 @@ from launch_ros.actions import Node
 from trn_nav.bags.reader import Bag
 from trn_nav.bags.topics import find_inputs
 from trn_nav.config.loading import load_config
+from trn_nav.config.schema import Config
 from trn_nav.errors import InputError
 from trn_nav.nodes import environment
-from trn_nav.nodes.processes import Deaths, tie_to_parent
+from trn_nav.nodes.processes import Deaths, commands, tie_to_parent
 from trn_nav.nodes.rig import SIMULATOR, SIMULATOR_PARAMETERS
 
 # Each with its default and its meaning.
@@ -72,14 +73,14 @@ def bag(context: LaunchContext) -> list[Any]:
     return [
         *_environment(environment.transport_settings(os.environ, loopback=True) | {"ROS_DOMAIN_ID": domain}),
         LogInfo(msg=f"Playing {path} on ROS domain {domain}."),
-        *group.stages(environment.node_names(config), source),
+        *group.stages(config, source),
         group.node(environment.PLAYER, {"config": source, "bag": path}),
     ]
 
 
 def _nodes(context: LaunchContext) -> list[Node]:
     source = context.launch_configurations["config"]
-    return _Group(context).stages(environment.node_names(load_config(source or None)), source)
+    return _Group(context).stages(load_config(source or None), source)
 
 
 def _environment(settings: Mapping[str, str]) -> list[SetEnvironmentVariable]:
@@ -98,17 +99,18 @@ class _Group:
         self._members: list[Node] = []
         self._stopping = False
 
-    def stages(self, names: Iterable[str], config: str) -> list[Node]:
+    def stages(self, config: Config, source: str) -> list[Node]:
         clock = {"use_sim_time": self._flag("use_sim_time")}
-        nodes = [self.node(name, clock | {"config": config}) for name in names]
+        processes = commands(environment.node_names(config), environment.guests_of(config))
+        nodes = [self.node(name, clock | {"config": source}, guests) for name, *guests in processes.values()]
         return [*nodes, self._rviz(clock)] if self._flag("rviz") else nodes
 
-    def node(self, name: str, parameters: Mapping[str, Any]) -> Node:
+    def node(self, name: str, parameters: Mapping[str, Any], guests: Sequence[str] = ()) -> Node:
         return self._add(
             package="trn_nav",
             executable="node",
-            arguments=[name],
-            name=name,
+            arguments=[name, *guests],
+            name=None if guests else name,  # It would rename them all.
             exec_name=name,
             parameters=[parameters],
             remappings=[("tf", "/tf"), ("tf_static", "/tf_static")] if self._flag("global_tf") else [],

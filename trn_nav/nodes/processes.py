@@ -13,7 +13,7 @@ import subprocess
 import sys
 import time
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -48,6 +48,12 @@ def _shared_memory(pid: int) -> list[Path]:
     return []
 
 
+def commands(names: Iterable[str], guests: Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
+    """The nodes of each process, by the first one's name."""
+    hosted = {guest for some in guests.values() for guest in some}
+    return {name: [name, *guests.get(name, ())] for name in names if name not in hosted}
+
+
 class Deaths:
     """Which deaths a run survives: not that of a `vital` node, a refusal, or too many of one node."""
 
@@ -68,7 +74,10 @@ class Deaths:
 
 
 class NodeProcesses:
-    """Use it from the main thread. `check` starts a dead node again and says so, unless it is `vital`."""
+    """Use it from the main thread. `check` starts a dead node again and says so, unless it is `vital`.
+
+    `guests` are those of the nodes that run in another's process, by that one's name.
+    """
 
     def __init__(
         self,
@@ -76,15 +85,17 @@ class NodeProcesses:
         ros_arguments: Sequence[str],
         vital: Collection[str] = (),
         say: Callable[[str], None] = print,
+        guests: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
-        self._names, self._arguments, self._say = list(names), ros_arguments, say
+        self._commands = commands(names, guests or {})
+        self._arguments, self._say = ros_arguments, say
         self.children: dict[str, subprocess.Popen[bytes]] = {}
         self.segments: dict[str, list[Path]] = {}  # which a killed node would leave behind, at 64 MiB each
         self._rules = Deaths(vital)
         self.deaths = self._rules.times
 
     def __enter__(self) -> NodeProcesses:
-        for name in self._names:
+        for name in self._commands:
             self._start(name)
         return self
 
@@ -116,7 +127,7 @@ class NodeProcesses:
         # In a group of their own, they miss the terminal's Ctrl-C and can still be drained after it.
         # They stay in one session, since Linux weighs niceness only within one (see autogroups in sched(7)).
         self.children[name] = subprocess.Popen(
-            [sys.executable, "-m", "trn_nav.nodes", name, "--ros-args", *self._arguments],
+            [sys.executable, "-m", "trn_nav.nodes", *self._commands[name], "--ros-args", *self._arguments],
             stdin=subprocess.DEVNULL,
             preexec_fn=os.setpgrp,
             env=os.environ | tie_to_parent(),

@@ -62,13 +62,13 @@ def _parse(words: Sequence[str]) -> tuple[str, dict[str, str]]:
 
 def _run_nodes(source: str | None, arguments: list[str]) -> None:
     from trn_nav.config.loading import load_config
-    from trn_nav.nodes.environment import ESTIMATORS, config_file, node_names
+    from trn_nav.nodes.environment import ESTIMATORS, config_file, guests_of, node_names
 
     config = load_config(source, ())
     with config_file(config) as path:
         arguments = [*arguments, "-p", f"config:={path}", "-p", "use_sim_time:=true"]
-        with NodeProcesses(node_names(config), arguments, ESTIMATORS) as nodes:
-            print(f"Started {', '.join(nodes.children)}. Ctrl-C stops them.", flush=True)
+        with NodeProcesses(node_names(config), arguments, ESTIMATORS, guests=guests_of(config)) as nodes:
+            print(f"Started {', '.join(node_names(config))}. Ctrl-C stops them.", flush=True)
             while True:
                 nodes.check()
                 time.sleep(0.2)
