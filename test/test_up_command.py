@@ -27,7 +27,8 @@ from trn_nav.bags.writer import write_bag
 from trn_nav.config.loading import load_config
 from trn_nav.geometry.geodesy import Site
 from trn_nav.nodes.convert import read_time
-from trn_nav.nodes.environment import node_names
+from trn_nav.nodes.environment import guests_of, node_names
+from trn_nav.nodes.processes import commands
 from trn_nav.nodes.topics import latched, msg
 from trn_nav.outputs.globe import GeodeticFix
 from trn_nav.records import SECOND
@@ -57,7 +58,8 @@ def _network():
 def nodes_once_up(process, settings=FEW_NODES[1:]):
     assert any("The nodes are up" in line for line in process.stderr)
     children = psutil.Process(process.pid).children(recursive=True)
-    assert len(children) == len(node_names(load_config(None, settings)))
+    config = load_config(None, settings)
+    assert len(children) == len(commands(node_names(config), guests_of(config)))
     return children
 
 

@@ -9,6 +9,7 @@ from geometry_msgs.msg import PoseWithCovarianceStamped
 
 from trn_nav.errors import InputError
 from trn_nav.geometry.rotations import about_z, heading, to_quaternion
+from trn_nav.nodes.coasting import Coasting
 from trn_nav.nodes.diagnostics import HealthPublisher, Silence
 from trn_nav.nodes.keyframes import KeyframeStore
 from trn_nav.nodes.odometry import OdometryPublisher
@@ -57,6 +58,11 @@ class EstimatorNode(StageNode):
             topic = MAP_CORRECTION
             self.create_subscription(topic.message, topic.name, self._hear_correction, topic.qos)
         self._tie_to_planet()
+        self._starting = True  # as the stage last said
+        self._coasting: Coasting | None = None
+        if self.config.map.path and self.config.imu.enabled and ImuSample in self.stage.takes:
+            self._coasting = Coasting(self, lambda: self.stage.coast(), self._publish)
+            self.each_run(self._coasting.clear)
         # A new run begins with `map` where the world is, unless that frame is another source's.
         world = self.viewpoint.frame
         self._pose_frames = {world, self.config.frames.map if self.config.publish.map_tf else world}
@@ -88,8 +94,11 @@ class EstimatorNode(StageNode):
         between_runs = any(isinstance(each, NewRun) for each in records)
         try:
             state = None if between_runs else self.stage.latest()
-            if state and self._odometry.publish(state, self.stage.starting()):
-                self._health.advanced()
+            if state:
+                self._starting = self.stage.starting()
+                self._publish(state)
+                if self._coasting:
+                    self._coasting.follow(state.stamp)
         finally:
             self.give(records)
         if abs((now := self._odometry.last_stamp or 0) - self._reviewed) >= ROW_SPACING:
@@ -97,6 +106,15 @@ class EstimatorNode(StageNode):
             self._health.review()
         if isinstance(record, ImuSample):
             cast(Monitor, self.runs.monitor).pace()
+
+    def destroy_node(self) -> None:
+        if self._coasting:
+            self._coasting.close()
+        super().destroy_node()
+
+    def _publish(self, state: NavState) -> None:
+        if self._odometry.publish(state, self._starting):
+            self._health.advanced()
 
     def _tie_to_planet(self) -> None:
         """A given origin is published as a first fix's is, with the stamp zero."""

@@ -7,12 +7,14 @@ from collections.abc import Callable
 from statistics import median
 from typing import Any
 
+import numpy as np
 from rclpy.serialization import deserialize_message
 
+from trn_nav.bags.layouts import READERS, ImuFields
 from trn_nav.nodes.diagnostics import MonitoredNode
 from trn_nav.nodes.sensors import SensorSubscription
 from trn_nav.nodes.topics import live_types, sensor_topic
-from trn_nav.records import SECOND
+from trn_nav.records import SECOND, ImuReading
 from trn_nav.sensors.contract import Input
 from trn_nav.sensors.prediction_queue import OVERLOAD
 from trn_nav.sensors.registry import INPUTS
@@ -38,6 +40,7 @@ class SensorIntake:
     ) -> None:
         self._node, self._sensor, self._take, self._tally = node, sensor, take, tally
         self._decode = sensor.decoder(node.config, tally)
+        self._imu_fields = ImuFields(ros1=False) if sensor.record is ImuReading else None
         self.arrival: int | None = None
         topic = sensor_topic(sensor, node.config)
         self.admit = node.links.counted(topic, self._receive)
@@ -54,14 +57,22 @@ class SensorIntake:
         if not self._node.finished:
             self._node.survive(self._sensor.source, self._unpack, data)
 
+    def _deserialize(self, data: bytes) -> Any:
+        """The commonest types are read as a bag's are. rclpy would copy a cloud, byte by byte."""
+        if self._imu_fields:
+            stamp, frame, values = self._imu_fields.read(data)
+            return ImuReading(stamp, frame, np.array(values[:3]), np.array(values[3:]))
+        read = READERS.get(self.subscription.msgtype)
+        return read(data, False) if read else deserialize_message(data, self.subscription.message)
+
     def _unpack(self, data: bytes) -> None:
         try:
-            message = deserialize_message(data, self.subscription.message)
+            message = self._deserialize(data)
         except Exception:  # The middleware, the allocator and the text decoder each have their own.
             self._tally.discard(self._sensor.source, CORRUPT)
             return
         began = time.perf_counter()
-        record = self._decode(message, self.arrival)
+        record = message if self._imu_fields else self._decode(message, self.arrival)
         if self._sensor.counter:
             self._node.tally.seconds["decoding"] += time.perf_counter() - began
         if record is not None:

@@ -44,12 +44,14 @@ class SensorSubscription:
         self._node, self._msgtypes, self._topic = node, msgtypes, topic
         self._depth, self._callback = depth, callback
         self.name = node.resolve_topic_name(topic)
+        self.msgtype = ""
         self.message: Any = None
         self.arrivals: list[int] = []  # wall times of the message being handled, then of those from `waiting`
         self._current: Any = None
         self._ignored: set[bytes] | None = None  # the publishers at the time of `rest`
+        self._count, self._flowing = 0, False  # of publishers at the last look; whether a message came since
         if len(msgtypes) == 1:
-            self._subscribe(message_type(msgtypes[0]), ReliabilityPolicy.RELIABLE)
+            self._subscribe(msgtypes[0], ReliabilityPolicy.RELIABLE)
         every(node, _LOOK, self._follow_publishers)
 
     @property
@@ -70,6 +72,7 @@ class SensorSubscription:
     def rest(self) -> None:
         """Stop listening, at no cost to either end, until a new publisher turns up."""
         if not self.resting:
+            self._count = -1  # so that the next look is a full one
             self._ignored = {bytes(publisher.endpoint_gid) for publisher in self._publishers()}
 
     def _publishers(self) -> list[Any]:
@@ -78,6 +81,11 @@ class SensorSubscription:
         ]
 
     def _follow_publishers(self) -> None:
+        """To list them costs as much as an IMU sample does, so they are first counted."""
+        before, self._count = self._count, self._node.count_publishers(self.name)
+        flowing, self._flowing = self._flowing, False
+        if self._count == before and (flowing or not before):
+            return
         publishers = self._publishers()
         if self._ignored is not None and self._ignored >= {bytes(p.endpoint_gid) for p in publishers}:
             self._unsubscribe()
@@ -87,23 +95,25 @@ class SensorSubscription:
             return
         best_effort = any(p.qos_profile.reliability == ReliabilityPolicy.BEST_EFFORT for p in publishers)
         wanted = ReliabilityPolicy.BEST_EFFORT if best_effort else ReliabilityPolicy.RELIABLE
-        message = message_type(min(publisher.topic_type for publisher in publishers))
-        if self._current is not None and message is not self.message:
+        msgtype = min(publisher.topic_type for publisher in publishers)
+        if self._current is not None and msgtype != self.msgtype:
             self._unsubscribe()  # Fast DDS refuses another type until the executor has let go of this one.
         elif self._current is None or wanted != self._current.qos_profile.reliability:
             self._unsubscribe()
-            self._subscribe(message, wanted)
+            self._subscribe(msgtype, wanted)
             if best_effort:
                 self._node.get_logger().info(f"Listening to {self.name} as best effort, as its publisher is.")
 
-    def _subscribe(self, message: type, reliability: ReliabilityPolicy) -> None:
-        qos, self.message = QoSProfile(depth=self._depth, reliability=reliability), message
+    def _subscribe(self, msgtype: str, reliability: ReliabilityPolicy) -> None:
+        qos, message = QoSProfile(depth=self._depth, reliability=reliability), message_type(msgtype)
+        self.msgtype, self.message = msgtype, message
         deliver = partial(self._deliver, message)
         self._current = subscribe(self._node, message, self._topic, deliver, qos, raw=True)
 
     def _deliver(self, message: type, data: bytes) -> None:
         """The executor still delivers what it had queued for a subscription that has since ended."""
         if message is self.message and not self.resting:
+            self._flowing = True
             self.arrivals = [time.time_ns()]  # The events executor cannot hand on the middleware's own.
             self._callback(data)
 

@@ -8,7 +8,7 @@ from trn_nav.filter.state import Estimate
 from trn_nav.geometry import Array, Pose
 from trn_nav.imu_blocks import RecordBlock
 from trn_nav.parameters import Parameters, Section
-from trn_nav.records import NavState, Prediction, PredictionRequest, StartHint
+from trn_nav.records import ImuSample, NavState, Prediction, PredictionRequest, StartHint
 from trn_nav.tally import Tally
 
 Condition = Callable[[Parameters], bool]
@@ -50,6 +50,16 @@ class Stage(Protocol):
         return False
 
 
+class Coast(Protocol):
+    """Dead reckoning that leaves its estimator as it is."""
+
+    @property
+    def newest(self) -> int: ...
+
+    def add(self, sample: ImuSample) -> NavState:
+        """The state at a sample that is later than `newest`."""
+
+
 class Estimator(Stage, Protocol):
     def latest(self) -> NavState | None:
         """The newest state, given all that has arrived. Late data may yet change it."""
@@ -57,6 +67,10 @@ class Estimator(Stage, Protocol):
     def starting(self) -> bool:
         """Whether that state is still dead reckoned from a velocity that was only guessed."""
         return False
+
+    def coast(self) -> Coast | None:
+        """From the state that `latest` last gave. It may be called in a pause of `filter.pauses`."""
+        return None
 
     def preview(self) -> list[Any]:
         """Records that have settled since the last call, but will come out later."""

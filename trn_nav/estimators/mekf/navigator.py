@@ -12,7 +12,7 @@ from trn_nav.estimators.mekf.startup import Startup
 from trn_nav.imu_blocks import ImuBlock, RecordBlock
 from trn_nav.parameters import Parameters
 from trn_nav.records import ImuSample, NavState, StaticTransform
-from trn_nav.sensors.contract import Estimator, Model
+from trn_nav.sensors.contract import Coast, Estimator, Model
 from trn_nav.sensors.extrinsics import Extrinsics
 from trn_nav.sensors.registry import MODELS
 from trn_nav.tally import Tally
@@ -70,6 +70,9 @@ class Navigator(Estimator):
 
     def starting(self) -> bool:
         return self._run is None or self._run.starting(self._server.registered)
+
+    def coast(self) -> Coast | None:
+        return self._run.coast() if self._run else None
 
     def preview(self) -> list[Any]:
         return self._run.preview() if self._run else []

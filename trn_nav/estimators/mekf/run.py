@@ -9,6 +9,7 @@ import numpy as np
 
 from trn_nav.estimators.mekf import start
 from trn_nav.estimators.mekf.calibration import Calibration, findings, with_extrinsic, with_offset
+from trn_nav.estimators.mekf.coast import DeadReckoning
 from trn_nav.estimators.mekf.levelling import Levelling
 from trn_nav.filter.reset import declare_keyframe, edge
 from trn_nav.filter.smoother import Segmenter
@@ -65,6 +66,7 @@ class Run:
         self._buffer = round(config.filter.buffer * SECOND)
         self._held_until = self.first.stamp + _START_HOLD
         self._hint_base: Estimate | None = None
+        self._latest: Estimate | None = None
         self._starting = config.initial.velocity is None
         self._last_row = self.first.stamp - SECOND
         self._last_state = self._last_scan = self.first.stamp - 1
@@ -112,7 +114,11 @@ class Run:
         stamp = self.timeline.newest
         if self._motion_model and max(self._recent[0], self.timeline.base.stamp) <= registered <= stamp:
             stamp = registered
-        return self._state(self.timeline.at(stamp))
+        self._latest = self.timeline.at(stamp)
+        return self._state(self._latest)
+
+    def coast(self) -> DeadReckoning | None:
+        return DeadReckoning(self.timeline.propagator, self._latest, self._state) if self._latest else None
 
     def starting(self, registered: int) -> bool:
         """Until the velocity has been measured; if by scans, until those `registered` have caught up."""

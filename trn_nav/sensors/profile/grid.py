@@ -11,6 +11,7 @@ import numpy as np
 import scipy  # Its slow parts are imported with the map.
 from numpy.lib.stride_tricks import sliding_window_view
 
+from trn_nav.filter.pauses import give_way
 from trn_nav.geometry import Array
 from trn_nav.maps.surface import Surface
 
@@ -96,6 +97,7 @@ def best_places(shape: Shape, grid: Grid, surface: Surface, variances: Array) ->
         centres = corner + cell * (np.column_stack((i, j)) + 0.5)
         levels = (points[:, 2] + (centres - points[:, :2]) @ trend)[:, None] + np.outer(rises[:, 1], offsets)
         for row, east in enumerate(offsets):
+            give_way()
             misses = levels + east * rises[:, :1] - windows[i - reach, j - reach, row]
             share = np.ones(len(offsets))
             if holed:

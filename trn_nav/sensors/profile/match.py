@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from trn_nav.filter.pauses import give_way
 from trn_nav.geometry import Array
 from trn_nav.sensors.ground.footprints import Footprints
 from trn_nav.sensors.profile.grid import ON_THE_MAP, Grid, Shape, best_places, plan
@@ -119,6 +120,7 @@ def _refined(shape: Shape, feet: Footprints, known_map: KnownMap, errors: Array)
     """Gauss-Newton from each seed, with Huber's weights, and a factor on the noise that each fit sets."""
     size, factor = (len(errors), len(shape.points)), np.ones(len(errors))
     for iteration in range(_ITERATIONS + 1):
+        give_way()
         points = shape.moved(errors)
         contact = known_map.touch(points.reshape(-1, 3))
         known = (np.isfinite(contact.distance) & np.isfinite(contact.normal).all(axis=1)).reshape(size)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # Its slow parts are imported with the map.
 
+from trn_nav.filter.pauses import give_way
 from trn_nav.filter.state import POSE, Clone, Estimate
 from trn_nav.geometry import Array, Pose
 from trn_nav.geometry.pose import between, lever_jacobian
@@ -90,6 +91,7 @@ def flown(trail: Trail, estimate: Estimate) -> Flown:
     newest, parts = trail.stations[-1], []
     node_from_chain = estimate.pose @ newest.pose.inverse()
     for station in trail.stations:
+        give_way()
         pose = node_from_chain @ station.pose
         feet = station.sight(replace(estimate, pose=pose)).only(station.rows)
         feet.jacobian[:, :, POSE] = feet.jacobian[:, :, POSE] @ lever_jacobian(pose.p - estimate.pose.p)
