@@ -10,16 +10,18 @@ pytest.importorskip("trn_nav.msg")
 from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import PoseWithCovarianceStamped, TransformStamped
 from nav_msgs.msg import Odometry
-from sensor_msgs.msg import NavSatFix
+from sensor_msgs.msg import Imu, NavSatFix
 from std_msgs.msg import UInt32
 from tf2_msgs.msg import TFMessage
 
+from trn_nav.filter.pauses import give_way
 from trn_nav.geometry.geodesy import Site
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import about_z
-from trn_nav.nodes.convert import read_pose, write_pose, write_quaternion, write_time, write_vector
+from trn_nav.nodes.convert import Converter, read_pose, write_pose, write_quaternion, write_time, write_vector
 from trn_nav.nodes.estimator import EstimatorNode
-from trn_nav.nodes.topics import JOINTS, MAP_CORRECTION, latched
+from trn_nav.nodes.stage_node import StageNode
+from trn_nav.nodes.topics import JOINTS, MAP_CORRECTION, latched, record_topic
 from trn_nav.pipeline.stages import STAGES
 from trn_nav.records import SECOND, ImuSample, Restart
 from trn_nav.sensors.messages import header_stamp, pose_of
@@ -96,17 +98,22 @@ class Robot:
 
 
 @contextmanager
-def running(*settings):
+def running(*settings, guest=False):
     with loopback():
         rclpy.init(args=["--ros-args", *(word for each in settings for word in ("-p", each))])
         try:
             node = EstimatorNode(next(spec for spec in STAGES if spec.name == "mekf"))
             executor = rclpy.executors.SingleThreadedExecutor()
-            executor.add_node(node)
+            nodes = [node, *(StageNode(spec) for spec in STAGES if guest and spec.name == "imu_ingest")]
+            for each in nodes:
+                executor.add_node(each)
+            for each in nodes[1:]:
+                each.hand_to(node)
             with probing() as probe:
                 probe.check = lambda: executor.spin_once(timeout_sec=0)
                 yield Robot(node, probe)
-            node.destroy_node()
+            for each in nodes:
+                each.destroy_node()
         finally:
             rclpy.shutdown()
 
@@ -251,3 +258,48 @@ def test_one_subscription_serves_for_joints_and_for_conflicts():
         robot.probe.until(lambda: joints and "odom_tf conflict" in robot.node.tally.warnings)
         assert [link.child_frame_id for link in joints[0].transforms] == ["lidar"]
         assert [each.topic_name for each in robot.node.subscriptions].count("/tf") == 1
+
+
+def test_a_guest_hands_over_each_sample_once_and_a_jump_of_its_clock_begins_one_run():
+    with running(MOVING, "mounts.imu:=[0.0,0.0,0.0,0.0,0.0,0.0,1.0]", guest=True) as robot:
+        probe, message, links = robot.probe, Imu(), robot.node.links
+        imu, topic = probe.node.create_publisher(Imu, "imu/data", 500), record_topic(ImuSample)
+        heard = probe.collect(topic.message, topic.name)
+        probe.until(imu.get_subscription_count)
+        probe.until(lambda: "probe" in probe.report("imu_ingest")["reaches"][f"/{topic.name}"])
+        probe.until(lambda: "imu_ingest" in links.report()["hears"]["/trn_nav/internal/restart"])
+        stamps = [start * SECOND + n * STEP for start in (100, 50, 5000) for n in range(60)]
+        for n, stamp in enumerate(stamps):
+            write_time(message.header.stamp, stamp)
+            write_vector(message.linear_acceleration, np.array([0.0, 1e-3 * (n % 3), 9.8]))
+            imu.publish(message)
+        probe.until(lambda: len(heard) == len(stamps) and header_stamp(robot.odometry[-1]) == stamps[-1])
+        report = probe.report("mekf")
+        assert (
+            report["received"][f"/{topic.name}"] == report["tally"]["counts"]["imu"]["fused"] == len(stamps)
+        )
+        assert report["received"]["/trn_nav/internal/restart"] == robot.counter[-1].data == 2
+
+
+def test_odometry_goes_on_through_a_search_and_the_filter_does_not_notice(tmp_path):
+    (tmp_path / "map.tif").touch()
+    with running(MOVING, f"map.path:={tmp_path / 'map.tif'}") as robot:
+        probe, node, topic = robot.probe, robot.node, record_topic(ImuSample)
+        imu = probe.node.create_publisher(topic.message, topic.name, 500)
+        to_bytes = Converter(ImuSample, topic.message, "").to_bytes
+        probe.until(lambda: imu.get_subscription_count() == 2)
+        robot.drive(0.5)
+        before, executing, probe.check = node.stage.latest(), probe.check, give_way
+        rate, force = np.array([0.0, 0.0, 0.2]), np.array([0.0, 0.0, 9.80665])
+        for stamp in range(robot.now + STEP, robot.now + 31 * STEP, STEP):
+            sample = to_bytes(ImuSample(stamp, "imu", "base_link", Pose.identity(), rate, force, 1e-4, 1e-3))
+            imu.publish(sample)
+            probe.until(lambda stamp=stamp: header_stamp(robot.odometry[-1]) == stamp)
+        assert node.tally.counts["imu"]["fused"] == 50
+        probe.check, coasted = executing, robot.odometry[-1]
+        probe.until(lambda: node.tally.counts["imu"]["fused"] == 80)
+        assert_same(read_pose(coasted.pose.pose), node.stage.latest().pose)
+        assert node.stage.latest().pose.p[0] - before.pose.p[0] > 0.5
+        robot.now = stamp
+        robot.drive(0.1)
+        assert set(np.diff([header_stamp(each) for each in robot.odometry[-30:]])) == {STEP}

@@ -8,9 +8,18 @@ import os
 import signal
 import sys
 from itertools import takewhile
+from pkgutil import resolve_name
+from typing import Any
 
 from trn_nav.errors import InputError
 from trn_nav.nodes.processes import freeze_heap, set_priority, stop_with_parent
+
+# By role. A process imports only its own.
+_CLASSES = {
+    "frontend": "stage_node:StageNode",
+    "estimator": "estimator:EstimatorNode",
+    "backend": "pose_graph:PoseGraphNode",
+}
 
 
 def main() -> int:
@@ -28,19 +37,20 @@ def main() -> int:
     return 0
 
 
+def _node(spec: Any) -> Any:
+    kind = resolve_name(f"trn_nav.nodes.{_CLASSES[spec.role]}")
+    gc.freeze()
+    gc.enable()  # It may have to compile, which does leave garbage.
+    return kind(spec)
+
+
 def _run(name: str, guests: list[str]) -> None:
     """The imports load the sensors of other packages, and so may raise InputError too."""
     from trn_nav.nodes.environment import ESTIMATORS, PLAYER
-    from trn_nav.nodes.estimator import EstimatorNode
-    from trn_nav.nodes.pose_graph import PoseGraphNode
     from trn_nav.nodes.rig import SIMULATOR
     from trn_nav.nodes.runtime import Runtime
-    from trn_nav.nodes.stage_node import StageNode
     from trn_nav.pipeline.stages import STAGES
-    from trn_nav.records import Restart
 
-    gc.freeze()
-    gc.enable()
     specs = {spec.name: spec for spec in STAGES}
     if name not in (*specs, PLAYER, SIMULATOR):
         raise InputError(f"Name the node to run: one of {', '.join((*specs, PLAYER, SIMULATOR))}.")
@@ -51,23 +61,21 @@ def _run(name: str, guests: list[str]) -> None:
         set_priority(spec.urgent)
     with Runtime(sys.argv) as runtime:
         if spec:
-            by_role = {"frontend": StageNode, "estimator": EstimatorNode, "backend": PoseGraphNode}
-            host = by_role[spec.role](spec)
-            others = [StageNode(specs[guest]) for guest in guests]
-            for node in others:
-                for kind in (*node.spec.gives, Restart):
-                    node.links.hand_to(host.links, kind)
-            for node in (host, *others):
-                runtime.add(node)
+            runtime.add(host := _node(spec))
+            for guest in guests:
+                runtime.add(node := _node(specs[guest]))
+                node.hand_to(host)
             freeze_heap()
             runtime.spin_until(lambda: runtime.interrupted)
         elif name == PLAYER:
             from trn_nav.nodes.bringup import play
 
+            freeze_heap()
             play(runtime)
         else:
             from trn_nav.nodes.simulator import simulate
 
+            freeze_heap()
             simulate(runtime)
 
 

@@ -110,6 +110,7 @@ class EstimatorNode(StageNode):
     def destroy_node(self) -> None:
         if self._coasting:
             self._coasting.close()
+            self._coasting = None
         super().destroy_node()
 
     def _publish(self, state: NavState) -> None:

@@ -166,3 +166,4 @@ def freeze_heap() -> None:
     """Once the node is built. A full collection would otherwise walk all of Numba inside a callback."""
     gc.collect()
     gc.freeze()
+    gc.enable()

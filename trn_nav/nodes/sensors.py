@@ -49,7 +49,6 @@ class SensorSubscription:
         self.arrivals: list[int] = []  # wall times of the message being handled, then of those from `waiting`
         self._current: Any = None
         self._ignored: set[bytes] | None = None  # the publishers at the time of `rest`
-        self._count, self._flowing = 0, False  # of publishers at the last look; whether a message came since
         if len(msgtypes) == 1:
             self._subscribe(msgtypes[0], ReliabilityPolicy.RELIABLE)
         every(node, _LOOK, self._follow_publishers)
@@ -72,7 +71,6 @@ class SensorSubscription:
     def rest(self) -> None:
         """Stop listening, at no cost to either end, until a new publisher turns up."""
         if not self.resting:
-            self._count = -1  # so that the next look is a full one
             self._ignored = {bytes(publisher.endpoint_gid) for publisher in self._publishers()}
 
     def _publishers(self) -> list[Any]:
@@ -81,11 +79,6 @@ class SensorSubscription:
         ]
 
     def _follow_publishers(self) -> None:
-        """To list them costs as much as an IMU sample does, so they are first counted."""
-        before, self._count = self._count, self._node.count_publishers(self.name)
-        flowing, self._flowing = self._flowing, False
-        if self._count == before and (flowing or not before):
-            return
         publishers = self._publishers()
         if self._ignored is not None and self._ignored >= {bytes(p.endpoint_gid) for p in publishers}:
             self._unsubscribe()
@@ -113,7 +106,6 @@ class SensorSubscription:
     def _deliver(self, message: type, data: bytes) -> None:
         """The executor still delivers what it had queued for a subscription that has since ended."""
         if message is self.message and not self.resting:
-            self._flowing = True
             self.arrivals = [time.time_ns()]  # The events executor cannot hand on the middleware's own.
             self._callback(data)
 

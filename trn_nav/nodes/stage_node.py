@@ -53,7 +53,7 @@ class StageNode(MonitoredNode):
         if config.filter.smooth:
             self.tally.warn("smooth", "filter.smooth has no effect live. Record a bag, and replay it.")
             config = config.changed("filter", smooth=False)
-        warm_up(config)
+        warm_up(config, spec.name)
         self.runs = Restartable(spec, config, self.tally)
         self.outlets[NewRun] = []
         self.viewpoint = Viewpoint.of_world(config)
@@ -101,6 +101,11 @@ class StageNode(MonitoredNode):
                 self._undeclared(type(record).__name__)
             for outlet in self.outlets.get(type(record), ()):
                 outlet(record)
+
+    def hand_to(self, host: "StageNode") -> None:
+        """Give this node's records to one in the same process, and not through DDS."""
+        for kind in self.outlets.keys() - {NewRun}:
+            self.links.hand_to(host.links, kind)
 
     def each_run(self, clear: Callable[[], None]) -> None:
         """Have this called once an old run's last record has gone out."""
