@@ -40,11 +40,12 @@ class _Cursor:
             raise ValueError("too short")
         return start
 
-    def numbers(self, code: str, size: int, count: int = 1) -> tuple[Any, ...]:
-        return struct.unpack_from(self.order + code * count, self.data, self.skip(size * count, size))
+    def numbers(self, codes: str, size: int) -> tuple[Any, ...]:
+        """All of this size."""
+        return struct.unpack_from(self.order + codes, self.data, self.skip(size * len(codes), size))
 
     def unsigned(self) -> int:
-        return int(self.numbers("I", 4)[0])
+        return int(struct.unpack_from(self.order + "I", self.data, self.skip(4, 4))[0])
 
     def byte(self) -> int:
         return self.data[self.skip(1)]
@@ -56,16 +57,15 @@ class _Cursor:
         return str(self.data[start : self.at - (not self.ros1)], "utf-8")
 
     def header(self) -> Fields:
-        self.skip(4 * self.ros1)  # the sequence number
-        stamp = Fields(sec=self.numbers("i", 4)[0], nanosec=self.unsigned())
-        return Fields(stamp=stamp, frame_id=self.text())
+        sec, nanosec = self.numbers("IiI" if self.ros1 else "iI", 4)[-2:]  # ROS 1 has a sequence number.
+        return Fields(stamp=Fields(sec=sec, nanosec=nanosec), frame_id=self.text())
 
     def vector(self) -> Fields:
-        x, y, z = self.numbers("d", 8, 3)
+        x, y, z = self.numbers("ddd", 8)
         return Fields(x=x, y=y, z=z)
 
     def quaternion(self) -> Fields:
-        x, y, z, w = self.numbers("d", 8, 4)
+        x, y, z, w = self.numbers("dddd", 8)
         return Fields(x=x, y=y, z=z, w=w)
 
     def covariance(self, count: int) -> Array:
@@ -100,7 +100,7 @@ def _point_cloud(data: Bytes, ros1: bool) -> Fields:
         for _ in range(read.unsigned())
     ]
     message.is_bigendian = bool(read.byte())
-    message.point_step, message.row_step, size = read.numbers("I", 4, 3)
+    message.point_step, message.row_step, size = read.numbers("III", 4)
     message.data = np.frombuffer(data, np.uint8, size, read.skip(size))
     message.is_dense = bool(read.byte())
     return read.ended(message)

@@ -79,6 +79,8 @@ class Innovations:
         if len(window) < _FEWEST or update.stamp < self._due.setdefault(source, window[0].stamp + SECOND):
             return
         self._due[source] = update.stamp + SECOND // 4
+        if all(each.fused and each.nis <= _NIS * len(each.innovation) for each in window):
+            return
         reasons = Counter(each.reason for each in window if not each.fused)
         # What a model has recognised, such as a slip, is allowed for, and tells only if it goes on.
         gated = [each for each in window if each.reason in ("", OUTSIDE_GATE)]
@@ -134,17 +136,19 @@ class Plausibility:
             SENSORS, (state.gyro_bias, state.accel_bias), self._biases, strict=True
         ):
             size = max(map(abs, bias.tolist()))
-            if size > max(_SIGMAS * math.hypot(start, walk * math.sqrt(seconds)), least):
+            if size > least and size > _SIGMAS * math.hypot(start, walk * math.sqrt(seconds)):
                 cause = f"Check the {name}'s unit, scale and mount."
                 cause += f" If its bias is that large, raise imu.{name[:5]}_bias_sigma."
                 evidence = f"the {name}'s bias came out at an implausible {size:.2g} {unit}"
                 yield Alarm(f"{name} bias", state.stamp, evidence, True, cause, GENERAL)
         measured = self._measured is not None and state.stamp - self._measured < _WINDOW
-        if not (self._any_speed or measured) and (speed := math.hypot(*state.velocity.tolist())) > _FASTEST:
+        velocity = state.velocity.tolist()
+        if not (self._any_speed or measured) and (speed := math.hypot(*velocity)) > _FASTEST:
             yield Alarm("speed", state.stamp, f"the speed came out at an implausible {speed:.0f} m/s", True)
         step = (state.stamp - before.stamp) / SECOND
-        jump = state.pose.p - before.pose.p - 0.5 * step * (before.velocity + state.velocity)
-        if step < 0.25 and (size := math.hypot(*jump.tolist())) > _JUMP:
+        ends = state.pose.p.tolist(), before.pose.p.tolist(), velocity, before.velocity.tolist()
+        jump = [p - q - 0.5 * step * (u + v) for p, q, v, u in zip(*ends, strict=True)]
+        if step < 0.25 and (size := math.hypot(*jump)) > _JUMP:
             stated = before.covariance[:3, :3] + step**2 * before.covariance[6:, 6:]
             if (sigma := math.sqrt(max(jump @ stated @ jump, 0.0)) / size) < min(size / _SIGMAS, _UNPLACED):
                 evidence = f"the position jumped by {size:.2g} m at a sigma of {sigma:.2g}"
