@@ -11,32 +11,34 @@ from dataclasses import dataclass
 import numpy as np
 
 from trn_nav.compiled import kernel
+from trn_nav.filter.mean import mounted_pose
+from trn_nav.filter.state import Clone, Estimate
 from trn_nav.geometry.eigen import eigen
-from trn_nav.geometry.matrices import dense, identity, product, projected, zeros
-from trn_nav.geometry.pose import Pose, both_parts, chained, over, pose_at, put_pose, stacked
+from trn_nav.geometry.matrices import dense, identity, zeros
+from trn_nav.geometry.pose import Pose, chained, in_other_axes, over, pose_at, put_pose, rotate_rows, stacked
 from trn_nav.geometry.rotations import rotated, rotation_vector
-from trn_nav.geometry.triples import Array, add, crossing, put, row, sub, times, transposed
+from trn_nav.geometry.triples import Array, add, cross, crossing, dot, part, put, row, sub, times, transposed
 
 
 @kernel
-def _in_map(poses: Array, by_state: Array, at: int) -> tuple[Array, Array]:
-    anchor, sensor, rows = pose_at(poses, 0), pose_at(poses, 8), zeros(8, 3)
+def _in_map(mean: Array, mount: Array, mount_at: int, poses: Array, at: int, jacobian: Array) -> Array:
+    """`poses` are the anchor in the node frame and in the map. Its error begins `at`."""
+    anchor, sensor, rows = pose_at(poses, 0), mounted_pose(mean, mount, mount_at, jacobian), zeros(8, 3)
     map_from_node = over(pose_at(poses, 4), anchor)
     put_pose(rows, 0, chained(map_from_node, sensor))
     put_pose(rows, 4, map_from_node)
-    put(by_state, 0, at + 3, crossing(sub(sensor[1], anchor[1])))
+    put(jacobian, 0, at + 3, crossing(sub(sensor[1], anchor[1])))
     for i in range(6):
-        by_state[i, at + i] = -1.0
-    return rows, product(both_parts(map_from_node[0]), by_state)
+        jacobian[i, at + i] = -1.0
+    rotate_rows(map_from_node[0], jacobian)
+    return rows
 
 
-def seen_in_map(
-    anchor: Pose, in_map: Pose, sensor: Pose, by_state: Array, at: int
-) -> tuple[Pose, Array, Pose]:
-    """T_map_sensor, its Jacobian, and T_map_node. The anchor's error begins `at`. `by_state` is used up."""
-    rows, jacobian = _in_map(
-        stacked(anchor.R, anchor.p, in_map.R, in_map.p, sensor.R, sensor.p), by_state, at
-    )
+def seen_in_map(estimate: Estimate, anchor: Clone, at: int, mount: Pose) -> tuple[Pose, Array, Pose]:
+    """T_map_sensor, its Jacobian, and T_map_node. The anchor's error begins `at`."""
+    in_node, in_map, jacobian = anchor.pose, anchor.note.pose, np.zeros((6, estimate.size))
+    poses = stacked(in_node.R, in_node.p, in_map.R, in_map.p)
+    rows = _in_map(estimate.mean, *estimate.mounting(mount), poses, at, jacobian)
     return Pose.from_rows(rows), jacobian, Pose.from_rows(rows, 4)
 
 
@@ -44,21 +46,18 @@ def seen_in_map(
 def _moved_anchor(poses: Array, share: Array, drift: Array) -> tuple[Array, Array, Array, Array]:
     anchor, sensor = pose_at(poses, 0), pose_at(poses, 8)
     node_from_map = over(anchor, pose_at(poses, 4))
-    (R, p), axes = chained(node_from_map, pose_at(poses, 12)), both_parts(node_from_map[0])
-    share, kept, lever = (
-        product(product(axes, share), both_parts(transposed(node_from_map[0]))),
-        identity(6),
-        identity(6),
-    )
-    put(lever, 0, 3, crossing(sub(anchor[1], p)))
-    miss, step = sub(sensor[1], p) + rotation_vector(times(sensor[0], transposed(R))), zeros(2, 3)
+    (R, p), by_sensor = chained(node_from_map, pose_at(poses, 12)), in_other_axes(node_from_map[0], share)
+    shift, turn = sub(sensor[1], p), rotation_vector(times(sensor[0], transposed(R)))
+    by_anchor, step, rows = identity(6), np.empty(6), zeros(4, 3)
     for i in range(6):
+        step[i] = dot(part(by_sensor[i], 0), shift) + dot(part(by_sensor[i], 3), turn)
         for j in range(6):
-            kept[i, j] -= share[i, j]
-            step[i // 3, i % 3] += share[i, j] * miss[j]
-    rows = zeros(4, 3)
-    put_pose(rows, 0, (rotated(R, row(step, 1)), add(p, row(step, 0))))
-    return rows, product(kept, lever), share, projected(axes, drift)
+            by_anchor[i, j] -= by_sensor[i, j]
+        by_lever = cross(sub(p, anchor[1]), row(by_anchor, i))
+        for j in range(3):
+            by_anchor[i, 3 + j] += by_lever[j]
+    put_pose(rows, 0, (rotated(R, part(step, 3)), add(p, part(step, 0))))
+    return rows, by_anchor, by_sensor, in_other_axes(node_from_map[0], drift)
 
 
 def moved_anchor(

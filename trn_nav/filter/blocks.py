@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from trn_nav.filter.mean import FIXED_SIZE
-from trn_nav.geometry import Array, Pose
+from trn_nav.geometry import Array
+from trn_nav.geometry.pose import Pose, stacked
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -47,6 +48,12 @@ class Extrinsic(Pose):
 
     given: Pose
     block: str
+
+
+@lru_cache(maxsize=32)
+def mount_rows(mount: Pose) -> Array:
+    """`Estimate.mounting`'s rows for a mount that is as given. The same few are asked for again and again."""
+    return stacked(mount.R, mount.p, np.eye(3))
 
 
 class BlockLayout(NamedTuple):

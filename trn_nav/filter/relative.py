@@ -10,9 +10,10 @@ import math
 import numpy as np
 
 from trn_nav.compiled import kernel
+from trn_nav.filter.blocks import mount_rows
 from trn_nav.filter.mean import AT_ATTITUDE, AT_POSITION
 from trn_nav.filter.state import Estimate
-from trn_nav.geometry.matrices import dense, projected, zeros
+from trn_nav.geometry.matrices import zeros
 from trn_nav.geometry.pose import Pose, chained, pose_at, put_pose, stacked
 from trn_nav.geometry.rotations import rotation
 from trn_nav.geometry.triples import (
@@ -37,9 +38,9 @@ _INVERTED = -0.5  # the cosine of the tilt. Upside down, a heading is defined on
 
 
 @kernel
-def _relative(mean: Array, poses: Array, covariance: Array, start: int) -> tuple[Array, Array]:
-    """`poses` are T_imu_body and the keyframe, whose error begins at `start`."""
-    imu, body, (frame, place) = pose_at(mean, 0), pose_at(poses, 0), pose_at(poses, 4)
+def _relative(mean: Array, mount: Array, keyframe: Array, start: int) -> tuple[Array, Array]:
+    """The body's pose, and its Jacobian up to the keyframe's error, which begins at `start`."""
+    imu, body, (frame, place) = pose_at(mean, 0), pose_at(mount, 0), pose_at(keyframe, 0)
     turn = rotation((0.0, 0.0, -math.atan2(frame[1][0] - frame[0][1], frame[0][0] + frame[1][1])))
     R, p = chained(imu, body)
     way, rows, jacobian = apply(turn, sub(p, place)), zeros(4, 3), zeros(6, start + 6)
@@ -51,7 +52,7 @@ def _relative(mean: Array, poses: Array, covariance: Array, start: int) -> tuple
     put(jacobian, 0, start, multiple(-1.0, turn))
     put(jacobian, 0, start + 3, outer(cross(way, UP), heading_by_attitude))
     put(jacobian, 3, start + 3, outer(scaled(-1.0, UP), heading_by_attitude))
-    return rows, projected(jacobian, covariance)
+    return rows, jacobian
 
 
 def relative_pose(estimate: Estimate) -> RelativePose | None:
@@ -72,9 +73,8 @@ def since_start(estimate: Estimate) -> tuple[Pose, Array] | None:
 
 
 def _seen_from(estimate: Estimate, clone: str, R: Array, p: Array) -> tuple[Pose, Array]:
-    poses = stacked(estimate.body.R, estimate.body.p, R, p)
-    rows, covariance = _relative(estimate.mean, poses, dense(estimate.covariance), estimate.start(clone))
-    return Pose.from_rows(rows), covariance
+    rows, jacobian = _relative(estimate.mean, mount_rows(estimate.body), stacked(R, p), estimate.start(clone))
+    return Pose.from_rows(rows), estimate.covariance_of(jacobian)
 
 
 def keeping_start(estimate: Estimate) -> Estimate:

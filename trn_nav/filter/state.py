@@ -16,7 +16,7 @@ import numpy as np
 
 from trn_nav.compiled import kernel
 from trn_nav.filter.blocks import Block as Block
-from trn_nav.filter.blocks import BlockLayout, layout_of
+from trn_nav.filter.blocks import BlockLayout, layout_of, mount_rows
 from trn_nav.filter.blocks import Clone as Clone
 from trn_nav.filter.blocks import Constants as Constants
 from trn_nav.filter.blocks import Extrinsic as Extrinsic
@@ -123,8 +123,10 @@ class Estimate:
             moved = fields["blocks"] = {**self.blocks, **(blocks or {})}
             for name, first in zip(self.layout.clones, range(MEAN_ROWS, len(rows), 4), strict=False):
                 moved[name] = Clone(Pose.from_rows(rows, first), moved[name].note)
-            fields["layout"], rows = self.layout, rows[:MEAN_ROWS]
-        return self.changed(
+            rows = rows[:MEAN_ROWS]
+        new = object.__new__(Estimate)
+        new.__dict__.update(
+            self.__dict__,
             mean=rows,
             pose=Pose(rows[:P_ROW], rows[P_ROW]),
             velocity=rows[V_ROW],
@@ -132,8 +134,9 @@ class Estimate:
             accel_bias=rows[ACCEL_BIAS_ROW],
             origin=rows[ORIGIN_ROW],
             gyro=rows[GYRO_ROW],
-            **fields,
         )
+        new.__dict__.update(fields)
+        return new
 
     def span(self, name: str) -> slice:
         """Where a block lies in the error state."""
@@ -168,7 +171,8 @@ class Estimate:
     def mounting(self, mount: Pose) -> tuple[Array, int]:
         """The same for a kernel: the mount above that Jacobian, and where the span begins, or 0."""
         mount, span, by_turn = self.extrinsic(mount)
-        return stacked(mount.R, mount.p, by_turn), span.start if span else 0
+        rows = mount_rows(mount) if by_turn is _IDENTITY else stacked(mount.R, mount.p, by_turn)
+        return rows, span.start if span else 0
 
     def mounted(self, mount: Pose) -> tuple[Pose, Array]:
         """The pose in the node frame of something with the extrinsic T_imu_thing, and its Jacobian."""
@@ -194,9 +198,9 @@ class Estimate:
             rows[first : first + added] = jacobian
             return rows
 
-        return self.changed(
-            covariance=covariance, steps=self.steps_with(whole), blocks={**self.blocks, name: block}
-        )
+        blocks = {**self.blocks, name: block}
+        layout = self.layout if self.clone(name) and isinstance(block, Clone) else layout_of(blocks)
+        return self.changed(covariance=covariance, steps=self.steps_with(whole), blocks=blocks, layout=layout)
 
     def with_constant(self, name: str, value: float, sigma: float) -> Estimate:
         """Add or replace a number of which the other states know nothing."""

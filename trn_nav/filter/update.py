@@ -9,6 +9,7 @@ import numpy as np
 from trn_nav.compiled import kernel
 from trn_nav.filter.chi_square import gate_limit as gate_limit
 from trn_nav.filter.correction import correct
+from trn_nav.filter.mean import AT_GYRO_BIAS, replace_errors
 from trn_nav.filter.state import Estimate, Innovation
 from trn_nav.filter.unaligned import TURN, given_turn, is_searching, weighed
 from trn_nav.geometry.eigen import eigen
@@ -18,7 +19,6 @@ from trn_nav.geometry.matrices import (
     dense,
     inverse,
     product,
-    projected,
     symmetric_product,
     transpose,
 )
@@ -172,7 +172,7 @@ def _unconsidered(estimate: Estimate, gain: Array) -> Array:
 
 
 @kernel
-def _joseph(P: Array, H: Array, R: Array, gain: Array, reset: Array) -> Array:
+def _joseph(P: Array, H: Array, R: Array, gain: Array, reset: Array, clones: Array) -> Array:
     """(I - K H) P (I - K H)' + K R K', and then the attitude reset. `gain` is K'.
 
     The two sides are taken in turn, so that the second takes out what the first has lost to rounding.
@@ -182,13 +182,21 @@ def _joseph(P: Array, H: Array, R: Array, gain: Array, reset: Array) -> Array:
     excess = product(H, covariance)
     add_product(excess, -1.0, R, gain)
     add_product(covariance, -1.0, transpose(gain), excess)
-    return projected(reset, covariance)
+    for i in range(len(P)):
+        for j in range(i):
+            covariance[i, j] = covariance[j, i] = 0.5 * (covariance[i, j] + covariance[j, i])
+    # Each clone's rows hang on the body's errors and its own, and the body's on none but its own.
+    for n in range(len(clones) + 1):
+        first, count = (clones[n], 6) if n < len(clones) else (0, AT_GYRO_BIAS)
+        replace_errors(covariance, first, reset[first : first + count])
+    return covariance
 
 
 def _apply(estimate: Estimate, measurement: Measurement, gain: Array) -> Estimate:
     residual, H, R = measurement.arrays()
     corrected, reset = correct(estimate, gain.dot(residual))
-    covariance, smoothed = _joseph(dense(estimate.covariance), H, R, dense(gain.T), reset), True
+    covariance = _joseph(dense(estimate.covariance), H, R, dense(gain.T), reset, estimate.layout.clone_starts)
+    smoothed = True
     if is_searching(estimate) and gain.any():
         evidence = weighed(estimate, residual, H, R)[0]
         corrected = corrected.noted(TURN, evidence)

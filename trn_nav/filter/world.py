@@ -3,6 +3,7 @@
 import numpy as np
 
 from trn_nav.compiled import kernel
+from trn_nav.filter.blocks import mount_rows
 from trn_nav.filter.lateness import on_time
 from trn_nav.filter.mean import (
     AT_ATTITUDE,
@@ -21,7 +22,7 @@ from trn_nav.filter.relative import START, relative_pose, since_start
 from trn_nav.filter.state import ATTITUDE, GYRO_BIAS, VELOCITY, Estimate
 from trn_nav.filter.unaligned import TURN
 from trn_nav.geometry.matrices import dense, projected, zeros
-from trn_nav.geometry.pose import Pose, level_part, lever_jacobian, put_pose, rotate_errors
+from trn_nav.geometry.pose import Pose, level_part, lever_jacobian, put_pose, rotate_errors, rotate_rows
 from trn_nav.geometry.rotations import about_z, heading, rotation, skew
 from trn_nav.geometry.triples import (
     Array,
@@ -67,9 +68,7 @@ def _pose(mean: Array, mount: Array, at: int, search: Search, jacobian: Array) -
     """As rows. Its Jacobian goes into the first six rows of zeros."""
     (x, y, angle), (R, p) = row(mean, ORIGIN_ROW), mounted_pose(mean, mount, at, jacobian)
     node, rows = rotation((0.0, 0.0, angle)), zeros(4, 3)
-    for i in (0, 3):
-        for j in range(jacobian.shape[1]):
-            jacobian[i, j], jacobian[i + 1, j], _ = apply(node, (jacobian[i, j], jacobian[i + 1, j], 0.0))
+    rotate_rows(node, jacobian)
     way = apply(node, p)
     jacobian[0, AT_X] = jacobian[1, AT_Y] = jacobian[5, AT_HEADING] = 1.0
     jacobian[0, AT_HEADING], jacobian[1, AT_HEADING] = -way[1], way[0]
@@ -183,7 +182,7 @@ def nav_state(estimate: Estimate, body_frame: str) -> NavState:
     """What users get."""
     if (timely := on_time(estimate)) is not estimate:
         estimate = _in_same_odom(estimate, timely)
-    P, body, variance = dense(estimate.covariance), estimate.body.to_rows(), float(estimate.gyro_variance)
+    P, body, variance = dense(estimate.covariance), mount_rows(estimate.body), float(estimate.gyro_variance)
     rows, motion, covariance = _body(estimate.mean, P, body, _search(estimate), variance)
     pose = Pose.from_rows(rows)
     of_odom = _odom_covariance(estimate, pose, covariance[:6, :6])

@@ -20,6 +20,7 @@ from trn_nav.geometry.triples import (
     add,
     apply,
     matrix,
+    part,
     put,
     put_row,
     row,
@@ -118,12 +119,23 @@ def _difference(poses: Array) -> Array:
 
 
 @kernel
-def both_parts(R: Matrix) -> Array:
-    """`rotate_errors`, inside a kernel."""
-    jacobian = zeros(6, 6)
-    put(jacobian, 0, 0, R)
-    put(jacobian, 3, 3, R)
-    return jacobian
+def rotate_rows(R: Matrix, jacobian: Array) -> None:
+    """In place: `rotate_errors(R)` times a Jacobian, whose first six rows are a pose's."""
+    for i in (0, 3):
+        for j in range(jacobian.shape[1]):
+            column = jacobian[i, j], jacobian[i + 1, j], jacobian[i + 2, j]
+            jacobian[i, j], jacobian[i + 1, j], jacobian[i + 2, j] = apply(R, column)
+
+
+@kernel
+def in_other_axes(R: Matrix, M: Array) -> Array:
+    """A (6, 6) covariance, information or gain of a pose's error, turned by R on both sides."""
+    result = zeros(6, 6)
+    for i in (0, 3):
+        for j in (0, 3):
+            block = part(M[i], j), part(M[i + 1], j), part(M[i + 2], j)
+            put(result, i, j, times(times(R, block), transposed(R)))
+    return result
 
 
 @kernel

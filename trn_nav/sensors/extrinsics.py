@@ -1,6 +1,7 @@
 """Where each sensor sits: the one resolver of extrinsics, which parameters and messages call mounts."""
 
 from collections import defaultdict
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -15,6 +16,11 @@ _SAME = 1e-3  # m and rad: what rounding may do to a mount
 
 def differ(one: Pose, other: Pose) -> bool:
     return bool(np.abs(one.to_rows() - other.to_rows()).max() > _SAME)
+
+
+@lru_cache(maxsize=32)
+def _from_place(mount: Pose, imu: Pose) -> Pose:
+    return Pose(mount.R, mount.p - imu.p)
 
 
 class FrameTree:
@@ -87,8 +93,7 @@ class Extrinsics:
 
     def from_imu(self, name: str, frame: str, imu: ImuSample) -> Pose:
         """The same as the filter needs it: from the IMU's place, in the body's axes."""
-        mount = self.in_body(name, frame, imu)
-        return Pose(mount.R, mount.p - imu.mount.p)
+        return _from_place(self.in_body(name, frame, imu), imu.mount)
 
     def as_body(self, name: str, sensor: str, frame: str) -> str:
         """The body's frame, where the sensor that gives the run its clock has no known extrinsic."""

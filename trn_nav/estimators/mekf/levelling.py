@@ -83,7 +83,11 @@ class Levelling:
 
     def finish(self) -> list[Any]:
         held, self._held = self._held or [], None
-        maps = [_map_of(estimate) for estimate, _ in held]
+        maps: list[tuple[int, Pose] | None] = []
+        for n, (estimate, _) in enumerate(
+            held
+        ):  # Propagation leaves the blocks, and so the map, as they are.
+            maps.append(maps[-1] if n and estimate.blocks is held[n - 1][0].blocks else _map_of(estimate))
         last = maps[-1] if maps else None
         # Before the first scan, the map lies as it did then, and the clock acts through the motion then.
         first = next((n for n, found in enumerate(maps) if found), 0)

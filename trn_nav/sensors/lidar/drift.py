@@ -17,8 +17,8 @@ import numpy as np
 
 from trn_nav.compiled import kernel
 from trn_nav.geometry.eigen import eigen
-from trn_nav.geometry.matrices import copied, dense, product, projected, zeros
-from trn_nav.geometry.pose import both_parts, stacked
+from trn_nav.geometry.matrices import copied, dense, zeros
+from trn_nav.geometry.pose import in_other_axes, rotate_rows, stacked
 from trn_nav.geometry.triples import Array, apply, as_array, dot, matrix, row, times, transposed
 from trn_nav.records import Registration, Update
 
@@ -35,7 +35,7 @@ _DEGENERATE = 1e-6  # of the best direction's information
 @kernel
 def _towards(mean: Array, information: Array, R_map_sensor: Array, rate: float) -> Array:
     """The running mean in the sensor's axes, with one more fit's information in the map's."""
-    moved = projected(both_parts(transposed(matrix(R_map_sensor, 0))), information)
+    moved = in_other_axes(transposed(matrix(R_map_sensor, 0)), information)
     for i in range(6):
         for j in range(6):
             moved[i, j] = mean[i, j] + rate * (moved[i, j] - mean[i, j])
@@ -74,7 +74,8 @@ def _drift(information: Array, misfit: float, rows: Array) -> Array:
             along = min(_SCALE * values[-1] / values[n], _MOST_SCALE) * dot(way, row(axes, n))
             for i in range(3):
                 effect[i, 6] += along * axes[n, i]
-    return product(both_parts(times(matrix(rows, 0), R_map_sensor)), effect)
+    rotate_rows(times(matrix(rows, 0), R_map_sensor), effect)
+    return effect
 
 
 class RecentFits(NamedTuple):

@@ -34,7 +34,7 @@ def anchor_of(estimate: Estimate, map_id: int) -> Clone | None:
 
 def predict(estimate: Estimate, anchor: Clone, extrinsic: Pose) -> tuple[Pose, Array, Pose]:
     """T_map_sensor, its Jacobian, and T_map_node. `extrinsic` is T_imu_sensor."""
-    return seen_in_map(anchor.pose, anchor.note.pose, *estimate.mounted(extrinsic), estimate.start(ANCHOR))
+    return seen_in_map(estimate, anchor, estimate.start(ANCHOR), extrinsic)
 
 
 def locate(estimate: Estimate, map_id: int, extrinsic: Pose) -> tuple[Pose, Array] | None:
