@@ -98,5 +98,5 @@ def fit_noise(root: Array, predicted: Array) -> Array:
     if not 0 < len(root) < 6:
         return np.eye(len(root))
     degenerate, by_place = degenerate_translations(root), root[:, :3]
-    leak = _DEGENERATE_SLOPE**2 * np.trace(degenerate.T @ predicted[:3, :3] @ degenerate)
-    return np.eye(len(root)) + leak * by_place @ by_place.T
+    leak = _DEGENERATE_SLOPE**2 * np.vdot(degenerate, predicted[:3, :3].dot(degenerate))
+    return np.eye(len(root)) + leak * by_place.dot(by_place.T)

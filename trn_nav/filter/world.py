@@ -19,11 +19,12 @@ from trn_nav.filter.mean import (
     mounted_pose,
 )
 from trn_nav.filter.relative import START, relative_pose, since_start
-from trn_nav.filter.state import ATTITUDE, GYRO_BIAS, VELOCITY, Estimate
+from trn_nav.filter.state import Estimate
 from trn_nav.filter.unaligned import TURN
+from trn_nav.geometry.eigen import eigen
 from trn_nav.geometry.matrices import dense, projected, zeros
 from trn_nav.geometry.pose import Pose, level_part, lever_jacobian, put_pose, rotate_errors, rotate_rows
-from trn_nav.geometry.rotations import about_z, heading, rotation, skew
+from trn_nav.geometry.rotations import about_z, heading, rotation
 from trn_nav.geometry.triples import (
     Array,
     Triple,
@@ -31,16 +32,19 @@ from trn_nav.geometry.triples import (
     apply,
     crossing,
     matrix,
+    multiple,
     put,
     put_row,
     row,
     scaled,
     sub,
     times,
+    transposed,
 )
 from trn_nav.records import NavState
 
 Search = tuple[int, float, float]  # where the heading search's block begins, or 0, and its pivot
+_LEVEL = np.eye(3)
 _TAKEN_UP = "world in odom"  # a note: the covariance of all the jumps, at the odom frame's origin
 
 
@@ -142,9 +146,9 @@ def keep_odom_smooth(before: Estimate, after: Estimate) -> Estimate:
     after = _in_same_odom(before, after)
     (place, was), (_, now) = _in_odom(before), _in_odom(after)
     sigmas = np.sqrt(np.abs(was.diagonal()) + np.abs(now.diagonal()) + 1e-18)  # Metres and radians compare.
-    values, vectors = np.linalg.eigh(level_part(was - now, np.eye(3)) / np.outer(sigmas, sigmas))
-    root = lever_jacobian(-place) @ (sigmas[:, None] * vectors * np.sqrt(np.maximum(values, 0.0)))
-    return after.noted(_TAKEN_UP, before.notes.get(_TAKEN_UP, 0.0) + root @ root.T)
+    values, vectors = eigen(level_part(was - now, _LEVEL) / (sigmas[:, None] * sigmas))
+    root = lever_jacobian(-place).dot(sigmas[:, None] * vectors.T * np.sqrt(np.maximum(values, 0.0)))
+    return after.noted(_TAKEN_UP, before.notes.get(_TAKEN_UP, 0.0) + root.dot(root.T))
 
 
 def _in_same_odom(before: Estimate, after: Estimate) -> Estimate:
@@ -205,20 +209,32 @@ def nav_state(estimate: Estimate, body_frame: str) -> NavState:
     )
 
 
+@kernel
+def _sensor_velocity(mean: Array, mount: Array, at: int, gyro_variance: float, jacobian: Array) -> Array:
+    """The velocity above the gyro's covariance. `mount` and `at` are from `Estimate.mounting`."""
+    R_sensor_imu, arm, velocity = transposed(matrix(mount, 0)), row(mount, 3), row(mean, V_ROW)
+    R_sensor_node, by_bias = (
+        times(R_sensor_imu, transposed(matrix(mean, 0))),
+        times(R_sensor_imu, crossing(arm)),
+    )
+    rate, rows = sub(row(mean, GYRO_ROW), row(mean, GYRO_BIAS_ROW)), zeros(4, 3)
+    own = sub(apply(R_sensor_node, velocity), apply(by_bias, rate))
+    put(jacobian, 0, AT_ATTITUDE, times(R_sensor_node, crossing(velocity)))
+    put(jacobian, 0, AT_VELOCITY, R_sensor_node)
+    put(jacobian, 0, AT_GYRO_BIAS, by_bias)
+    if at:
+        put(jacobian, 0, at, times(R_sensor_imu, crossing(rate)))
+        put(jacobian, 0, at + 3, times(times(crossing(own), R_sensor_imu), matrix(mount, 4)))
+    put_row(rows, 0, own)
+    put(rows, 1, 0, multiple(gyro_variance, times(by_bias, transposed(by_bias))))
+    return rows
+
+
 def sensor_velocity(estimate: Estimate, mount: Pose) -> tuple[Array, Array, Array]:
     """The sensor's velocity in its own axes, the Jacobian, and the covariance that the gyro's noise adds.
 
     `mount` is T_imu_sensor.
     """
-    mount, span, by_angles = estimate.extrinsic(mount)
-    R_sensor_node, by_rate = (estimate.pose.R @ mount.R).T, -mount.R.T @ skew(mount.p)
     jacobian = np.zeros((3, estimate.size))
-    jacobian[:, ATTITUDE] = R_sensor_node @ skew(estimate.velocity)
-    jacobian[:, VELOCITY] = R_sensor_node
-    jacobian[:, GYRO_BIAS] = -by_rate
-    rate = estimate.gyro - estimate.gyro_bias
-    velocity = R_sensor_node @ estimate.velocity + by_rate @ rate
-    if span:
-        columns = jacobian[:, span]
-        columns[:, :3], columns[:, 3:] = mount.R.T @ skew(rate), skew(velocity) @ mount.R.T @ by_angles
-    return velocity, jacobian, estimate.gyro_variance * (by_rate @ by_rate.T)
+    rows = _sensor_velocity(estimate.mean, *estimate.mounting(mount), float(estimate.gyro_variance), jacobian)
+    return rows[0], jacobian, rows[1:]

@@ -32,9 +32,8 @@ _ITERATIONS = 5  # Each gains two digits or more.
 def east_north_up(latitude: float, longitude: float) -> Array:
     """The three directions as rows, in the planet's axes."""
     phi, lam = math.radians(latitude), math.radians(longitude)
-    east = np.array([-math.sin(lam), math.cos(lam), 0.0])
-    up = np.array([math.cos(phi) * math.cos(lam), math.cos(phi) * math.sin(lam), math.sin(phi)])
-    return np.array([east, np.cross(up, east), up])
+    cosine, sine, x, y = math.cos(phi), math.sin(phi), math.cos(lam), math.sin(lam)
+    return np.array([[-y, x, 0.0], [-sine * x, -sine * y, cosine], [cosine * x, cosine * y, sine]])
 
 
 def planet_centred(

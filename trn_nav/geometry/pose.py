@@ -159,7 +159,7 @@ def level_part(covariance: Array, R: Array) -> Array:
     """A pose's covariance turned into level axes by R, with all but its position and heading set to zero."""
     turn = rotate_errors(R)
     turn[3:5] = 0.0
-    return turn @ covariance @ turn.T
+    return turn.dot(covariance).dot(turn.T)
 
 
 def between(a: Pose, b: Pose) -> tuple[Pose, Array, Array]:

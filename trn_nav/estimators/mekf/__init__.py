@@ -7,7 +7,7 @@ from trn_nav.estimators.mekf.rendezvous import InOrbit
 from trn_nav.estimators.mekf.start import first_estimate
 from trn_nav.estimators.variational import integrator
 from trn_nav.filter.update import gate
-from trn_nav.filter.world import world_velocity
+from trn_nav.filter.world import sensor_velocity, world_velocity
 from trn_nav.geometry.eigen import eigen
 from trn_nav.geometry.rotations import left_jacobian, log, skew
 from trn_nav.parameters import Parameters
@@ -32,6 +32,7 @@ def _warm_up(config: Parameters) -> None:
     vector, unit = np.zeros(3), np.eye(3)
     estimate = first_estimate(config.changed("initial", orientation=(0.0, 0.0, 0.0, 1.0)), [at_body(config)])
     world_velocity(estimate, vector)
+    sensor_velocity(estimate, estimate.body)
     gate(vector, unit, 0.0)
     estimate.pose.plus(np.zeros(6))
     for of_vector in (skew, left_jacobian):

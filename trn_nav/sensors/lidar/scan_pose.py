@@ -95,7 +95,7 @@ def _correct(
         spared = None
         corrected, record = update(estimate, measurement, SOURCE, chance)
     else:
-        degenerate = anchor.pose.R @ anchor.note.pose.R.T @ degenerate_translations(W)
+        degenerate = anchor.pose.R.dot(anchor.note.pose.R.T).dot(degenerate_translations(W))
         spared = unknown_speeds(estimate, degenerate)
         corrected, record = update(estimate, measurement, SOURCE, chance, spared)
         corrected = held_still(estimate, corrected, degenerate, seconds) if record.fused else corrected
@@ -146,7 +146,7 @@ def unknown_speeds(estimate: Estimate, degenerate: Array) -> Array:
     Times a speed that may be anything, the least error in a degenerate direction is a sideways motion that
     scans do see. Fused as it stands, that would pass for evidence, and the sigma would fall on a wrong value.
     """
-    return _less_known_than(estimate, degenerate, _UNKNOWN).T @ estimate.select(VELOCITY)
+    return _less_known_than(estimate, degenerate, _UNKNOWN).T.dot(estimate.select(VELOCITY))
 
 
 def held_still(before: Estimate, estimate: Estimate, degenerate: Array, seconds: float) -> Estimate:
@@ -157,21 +157,24 @@ def held_still(before: Estimate, estimate: Estimate, degenerate: Array, seconds:
     What the scan has changed in that bias since `before` would mend a way that was never gone, and is undone.
     """
     unknown = _less_known_than(estimate, degenerate, _CREEP)  # A speed known from another sensor stands.
-    hidden, rate = unknown @ (estimate.velocity @ unknown), estimate.gyro - estimate.gyro_bias
-    seen = np.eye(3) - unknown @ unknown.T
-    velocity, variance = estimate.velocity - hidden, np.trace(seen @ estimate.covariance[VELOCITY, VELOCITY])
+    hidden, rate = unknown.dot(estimate.velocity.dot(unknown)), estimate.gyro - estimate.gyro_bias
+    velocity, spread = estimate.velocity - hidden, estimate.covariance[VELOCITY, VELOCITY]
     at_rest = (
-        hidden @ hidden < _CREEP**2
-        and velocity @ velocity < _CREEP**2 + 9.0 * variance
-        and rate @ rate < _TURNING**2 + 12.0 * estimate.gyro_variance
+        hidden.dot(hidden) < _CREEP**2
+        and velocity.dot(velocity)
+        < _CREEP**2 + 9.0 * (spread.trace() - np.vdot(unknown, spread.dot(unknown)))
+        and rate.dot(rate) < _TURNING**2 + 12.0 * estimate.gyro_variance
     )
     if not at_rest:
         return estimate
-    was = (world_from_node(estimate).inverse() @ world_from_node(before) @ before.pose).p
-    back = Pose(np.eye(3), unknown @ ((was - estimate.pose.p) @ unknown))
+    node = world_from_node(estimate)
+    was = (world_from_node(before).apply(before.pose.p) - node.p).dot(node.R)
+    back = unknown.dot((was - estimate.pose.p).dot(unknown))
     blocks = {
-        name: Clone(back @ block.pose, block.note) if isinstance(block, Clone) else block
+        name: Clone(Pose(block.pose.R, block.pose.p + back), block.note)
+        if isinstance(block, Clone)
+        else block
         for name, block in estimate.blocks.items()
     }
-    pose = Pose(estimate.pose.R, estimate.pose.p + back.p - 0.5 * seconds * hidden)
-    return estimate.changed(pose=pose, velocity=velocity, blocks=blocks)
+    pose = Pose(estimate.pose.R, estimate.pose.p + back - 0.5 * seconds * hidden)
+    return estimate.changed(pose=pose, velocity=velocity, blocks=blocks, layout=estimate.layout)
