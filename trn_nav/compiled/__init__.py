@@ -32,6 +32,12 @@ def summing_kernel(function: Function) -> Function:
     return _compiled(function, fastmath={"reassoc", "contract"})
 
 
+def out_of_line(compiled: Function) -> Function:
+    """For a kernel with long loops and many callers: it is optimised once, and not inside each of them."""
+    cast(Kernel, compiled).out_of_line = True
+    return compiled
+
+
 def _compiled(function: Function, **options: Any) -> Function:
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return function

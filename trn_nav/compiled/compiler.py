@@ -1,31 +1,30 @@
-"""From a kernel to machine code, with each function in it optimised once.
-
-Left to itself, Numba wraps, optimises and emits every callee, and then does so again inside each caller.
-"""
+"""From a kernel to machine code, with each function in it optimised once."""
 
 import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 from numba.core import compiler, errors, types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.environment import lookup_environment
 from numba.core.registry import CPUDispatcher, cpu_target
 
+from trn_nav.compiled.libraries import Unoptimised, callees_unoptimised
 from trn_nav.compiled.machine_code import MachineCode
 
-# How the symbols of these begin.
-_WRAPPER, _ENVIRONMENT, _ADDRESS = "_ZN7cpython", "_ZN08NumbaEnv", "numba.dynamic.globals"
+_ENVIRONMENT, _ADDRESS = "_ZN08NumbaEnv", "numba.dynamic.globals"  # how the symbols of these begin
 
 
 class Callee(CPUDispatcher):
     """A kernel as other kernels call it."""
 
-    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any], out_of_line: bool) -> None:
         super().__init__(
             function, targetoptions=options | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
         )
+        self._out_of_line = out_of_line
 
     def get_call_template(self, args: Any, kws: Any) -> Any:
         """One version serves all constant arguments, unless it needs their values for its types."""
@@ -34,71 +33,72 @@ class Callee(CPUDispatcher):
         except errors.TypingError:
             return super().get_call_template(args, kws)
 
-
-class _Unoptimised(JITCodeLibrary):
-    """LLVM's code for a function and its callees, which is left as it is for a caller to take in."""
-
-    def _optimize_functions(self, ll_module: Any) -> None:
-        ll_module.data_layout = self._codegen._data_layout
-
-    def _optimize_final_module(self) -> None:
-        """See `compile_kernel`."""
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
+    def add_overload(self, cres: Any) -> None:
+        if self._out_of_line:
+            cres.library.out_of_line = cres.fndesc.llvm_func_name
+        super().add_overload(cres)
 
 
-class _OfCallee(_Unoptimised):
-    """A callee that is not one of our kernels may be called from Python too, and is then compiled in full."""
-
-    def finalize(self) -> None:
-        if any(function.name.startswith(_WRAPPER) for function in self._final_module.functions):
-            self.__class__ = JITCodeLibrary  # type: ignore[assignment]
-        JITCodeLibrary.finalize(self)
+class _Object(NamedTuple):
+    file: bytes
+    defines: list[str]
+    needs: list[str]
 
 
 def compile_kernel(
     function: Callable[..., Any], sig: tuple[Any, ...], options: dict[str, Any]
 ) -> MachineCode:
     typing, target = cpu_target.typing_context, cpu_target.target_context
-    typing.refresh()
-    target.refresh()
-    codegen = target.codegen()
     flags = cpu_target.options.parse_as_flags(compiler.Flags(), options | {"no_cfunc_wrapper": True})
     flags.no_compile = True
-    library = _Unoptimised(codegen, function.__name__)
-    with _callees_unoptimised(codegen), _no_collection():
-        result = compiler.compile_extra(typing, target, function, sig, None, flags, {}, library)
-    library.finalize()
-    names = result.fndesc
-    module, entry = library._final_module, names.llvm_cpython_wrapper_name
-    _hide_all_but(module, entry, names.env_name)
-    JITCodeLibrary._optimize_final_module(library)
-    symbols = [*module.functions, *module.global_variables]
-    used = [names.env_name, *(symbol.name for symbol in symbols if symbol.name.startswith(_ENVIRONMENT))]
+    library = Unoptimised(target.codegen(), function.__name__)
+    with _no_collection():
+        target.refresh()
+        with callees_unoptimised(target.codegen()):
+            result = compiler.compile_extra(typing, target, function, sig, None, flags, {}, library)
+    entry, own = result.fndesc.llvm_cpython_wrapper_name, result.fndesc.env_name
+    objects = _objects(library, entry, own)
+    defined = [symbol for each in objects for symbol in each.defines]
+    used = [own, *(symbol for symbol in defined if symbol.startswith(_ENVIRONMENT))]
     return MachineCode(
-        codegen._tm.emit_object(module),
+        [each.file for each in objects],
         entry,
-        [symbol.name for symbol in symbols if symbol.is_declaration and not symbol.name.startswith("llvm.")],
+        sorted({symbol for each in objects for symbol in each.needs}.difference(defined)),
         {name: list(environment.consts) for name in used if (environment := lookup_environment(name))},
-        not any(symbol.name.startswith(_ADDRESS) for symbol in symbols),
+        not any(symbol.startswith(_ADDRESS) for symbol in defined),
     )
 
 
-@contextmanager
-def _callees_unoptimised(codegen: Any) -> Iterator[None]:
-    """This covers Numba's own functions too, such as its `np.zeros`. The caller holds the compiler's lock."""
+def _objects(library: Unoptimised, *exported: str) -> list[_Object]:
+    """Its own first, and then those of the callees that are out of line."""
+    whole = JITCodeLibrary(library._codegen, library.name)
+    module, callees = library.linked()
+    module.verify()
+    _hide_all_but(module, exported)
+    whole._final_module = module
+    whole._optimize_final_module()
+    symbols = [*module.functions, *module.global_variables]
+    own = _Object(
+        library._codegen._tm.emit_object(module),
+        [symbol.name for symbol in symbols if not symbol.is_declaration],
+        [symbol.name for symbol in symbols if symbol.is_declaration and not symbol.name.startswith("llvm.")],
+    )
+    return [own, *{each.file: each for callee in callees for each in _shared_objects(callee)}.values()]
 
-    def set_env(symbol: str, environment: Any) -> None:
-        if codegen._engine.is_symbol_defined(symbol):
-            type(codegen).set_env(codegen, symbol, environment)
 
-    before = dict(vars(codegen))
-    codegen._library_class, codegen.set_env = _OfCallee, set_env
-    try:
-        yield
-    finally:
-        codegen.__dict__ = before
+@cache
+def _shared_objects(library: Any) -> list[_Object]:
+    return _objects(library, library.out_of_line)
+
+
+def _hide_all_but(module: Any, exported: tuple[str, ...]) -> None:
+    """So that LLVM drops what it has inlined, and the environments that nothing reads."""
+    for function in module.functions:
+        if not (function.is_declaration or function.name in exported or function.name.startswith("NRT_")):
+            function.linkage = "internal"
+    for variable in module.global_variables:
+        if variable.name.startswith(_ENVIRONMENT) and variable.name not in exported:
+            variable.linkage = "linkonce_any"
 
 
 @contextmanager
@@ -111,17 +111,3 @@ def _no_collection() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
-
-
-def _hide_all_but(module: Any, *exported: str) -> None:
-    """So that LLVM drops what it has inlined, and the environments that nothing reads."""
-    for function in module.functions:
-        if (
-            not function.is_declaration
-            and function.name not in exported
-            and not function.name.startswith("NRT_")
-        ):
-            function.linkage = "internal"
-    for variable in module.global_variables:
-        if variable.name.startswith(_ENVIRONMENT) and variable.name not in exported:
-            variable.linkage = "linkonce_any"

@@ -22,6 +22,7 @@ SOURCES: set[str] = set()  # the files of the kernels that have been defined
 
 
 class Kernel(CPUDispatcher):
+    out_of_line = False
     overloads: Any  # what is loaded, by signature
     _insert: Callable[..., None]
 
@@ -31,7 +32,7 @@ class Kernel(CPUDispatcher):
 
     @cached_property
     def _callee(self) -> compiler.Callee:
-        return compiler.Callee(self.py_func, self.targetoptions)
+        return compiler.Callee(self.py_func, self.targetoptions, self.out_of_line)
 
     @property
     def _numba_type_(self) -> Any:

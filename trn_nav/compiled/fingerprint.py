@@ -41,7 +41,8 @@ def platform() -> str:
     ]
     versions = sys.version, np.__version__, numba.__version__, llvmlite.__version__
     own = [
-        _digest(Path(__file__).with_name(name).read_bytes()) for name in ("compiler.py", "machine_code.py")
+        _digest(Path(__file__).with_name(name).read_bytes())
+        for name in ("compiler.py", "libraries.py", "machine_code.py")
     ]
     return fingerprint((cpu_target.target_context.codegen().magic_tuple(), versions, sorted(settings), own))
 
@@ -56,7 +57,7 @@ def _described(value: Any, met: list[FunctionType]) -> Any:
         case None | int() | float() | str() | bytes():
             return value
         case Dispatcher():
-            return _described((value.py_func, value.targetoptions), met)
+            return _described((value.py_func, value.targetoptions, getattr(value, "out_of_line", None)), met)
         case tuple() | list():
             return [_described(part, met) for part in (type(value), *value)]
         case set() | frozenset():

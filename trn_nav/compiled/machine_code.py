@@ -13,7 +13,7 @@ from numba.core.runtime import _nrt_python  # type: ignore[attr-defined]
 
 
 class MachineCode(NamedTuple):
-    object_file: bytes
+    object_files: list[bytes]
     entry: str  # the symbol that Python calls
     needs: list[str]  # the symbols that it leaves to the process
     constants: dict[str, list[Any]]  # the Python objects of each of Numba's environments, by its symbol
@@ -31,7 +31,8 @@ def load(code: MachineCode, function: Callable[..., Any]) -> Loaded:
         cpu_target.target_context.refresh()
     machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(jit=True)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
-    engine.add_object_file(llvm.ObjectFileRef.from_data(code.object_file))
+    for data in code.object_files:
+        engine.add_object_file(llvm.ObjectFileRef.from_data(data))
     engine.finalize_object()
     environments = []
     for symbol, constants in code.constants.items():

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from trn_nav.compiled import kernel
+from trn_nav.compiled import kernel, out_of_line
 from trn_nav.geometry.matrices import copied, identity, zeros
 from trn_nav.geometry.triples import Array
 
@@ -12,6 +12,7 @@ _MOST_SWEEPS = 30
 _ROUNDING = 1e-32  # squared
 
 
+@out_of_line
 @kernel
 def cholesky(A: Array) -> Array:
     """The lower L with L L' = A. It is not finite unless A is positive definite."""
@@ -31,6 +32,7 @@ def _turn_rows(A: Array, i: int, j: int, cosine: float, sine: float) -> None:
         A[i, k], A[j, k] = cosine * A[i, k] - sine * A[j, k], sine * A[i, k] + cosine * A[j, k]
 
 
+@out_of_line
 @kernel
 def eigen(symmetric: Array) -> tuple[Array, Array]:
     """The eigenvalues, ascending, and their unit vectors as rows. By Jacobi's rotations."""

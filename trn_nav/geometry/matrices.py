@@ -6,7 +6,7 @@ Products skip the zeros of a Jacobian, which are most of it. Arrays are float64 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from trn_nav.compiled import kernel, summing_kernel
+from trn_nav.compiled import kernel, out_of_line, summing_kernel
 from trn_nav.geometry.triples import Array
 
 
@@ -15,12 +15,14 @@ def dense(values: ArrayLike) -> Array:
     return np.ascontiguousarray(values, np.float64)
 
 
+@out_of_line
 @kernel
 def zeros(rows: int, columns: int) -> Array:
     """Each kernel that says np.zeros for itself takes longer to compile."""
     return np.zeros((rows, columns))
 
 
+@out_of_line
 @kernel
 def identity(size: int) -> Array:
     result = zeros(size, size)
@@ -29,6 +31,7 @@ def identity(size: int) -> Array:
     return result
 
 
+@out_of_line
 @kernel
 def copied(A: Array) -> Array:
     result = np.empty(A.shape)
@@ -38,6 +41,7 @@ def copied(A: Array) -> Array:
     return result
 
 
+@out_of_line
 @kernel
 def transpose(A: Array) -> Array:
     result = np.empty((A.shape[1], A.shape[0]))
@@ -47,6 +51,7 @@ def transpose(A: Array) -> Array:
     return result
 
 
+@out_of_line
 @summing_kernel
 def add_product(target: Array, factor: float, A: Array, B: Array) -> None:
     """Add a multiple of A B in place. A is the sparse one, and its zeros mostly come in threes."""
@@ -65,6 +70,7 @@ def add_product(target: Array, factor: float, A: Array, B: Array) -> None:
                     target[i, j] += x * B[k, j]
 
 
+@out_of_line
 @kernel
 def product(A: Array, B: Array) -> Array:
     """A B, where A is the sparse one. It may lack its last columns, which then count as zeros."""
@@ -73,6 +79,7 @@ def product(A: Array, B: Array) -> Array:
     return result
 
 
+@out_of_line
 @summing_kernel
 def symmetric_product(A: Array, B: Array) -> Array:
     """A B', where that is known to be symmetric and A is the sparse one."""
@@ -88,12 +95,14 @@ def symmetric_product(A: Array, B: Array) -> Array:
     return result
 
 
+@out_of_line
 @kernel
 def projected(jacobian: Array, covariance: Array) -> Array:
     """J P J'."""
     return symmetric_product(jacobian, product(jacobian, covariance))
 
 
+@out_of_line
 @kernel
 def inverse(A: Array) -> Array:
     """By Gauss and Jordan, with pivots. That of a singular matrix is not finite."""

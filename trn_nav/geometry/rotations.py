@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from trn_nav.compiled import kernel
+from trn_nav.compiled import kernel, out_of_line
 from trn_nav.geometry.triples import Array as Array
 from trn_nav.geometry.triples import Matrix, Triple, as_array, crossing, dot, matrix, part, scaled, times
 
@@ -40,6 +40,7 @@ def rotation_jacobian(v: Triple) -> Matrix:
     return _series(v, a, b)
 
 
+@out_of_line
 @kernel
 def quaternion(R: Matrix) -> Quaternion:
     """The unit quaternion of a rotation matrix, with w >= 0. Its largest part is found first."""
@@ -63,6 +64,7 @@ def _of_quaternion(v: Triple, w: float) -> Matrix:
     return _series(v, scale * w, scale)
 
 
+@out_of_line
 @kernel
 def rotation_vector(R: Matrix) -> Triple:
     """At most pi long."""
@@ -71,6 +73,7 @@ def rotation_vector(R: Matrix) -> Triple:
     return scaled(2.0 if sine < 1e-12 else 2.0 * math.atan2(sine, w) / sine, (x, y, z))
 
 
+@out_of_line
 @kernel
 def rotated(R: Matrix, v: Triple) -> Matrix:
     """exp(v) R, made orthonormal again: rounding errors multiply in any loop through a transpose."""
