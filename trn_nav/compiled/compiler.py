@@ -15,6 +15,7 @@ from trn_nav.compiled.libraries import Unoptimised, callees_unoptimised
 from trn_nav.compiled.machine_code import MachineCode
 
 _ENVIRONMENT, _ADDRESS = "_ZN08NumbaEnv", "numba.dynamic.globals"  # how the symbols of these begin
+_SIGNATURES: dict[tuple[Any, ...], Any] = {}  # by operator and operands
 
 
 class Callee(CPUDispatcher):
@@ -54,7 +55,7 @@ def compile_kernel(
     library = Unoptimised(target.codegen(), function.__name__)
     with _no_collection():
         target.refresh()
-        with callees_unoptimised(target.codegen()):
+        with callees_unoptimised(target.codegen()), _operators_typed_once():
             result = compiler.compile_extra(typing, target, function, sig, None, flags, {}, library)
     entry, own = result.fndesc.llvm_cpython_wrapper_name, result.fndesc.env_name
     objects = _objects(library, entry, own)
@@ -99,6 +100,25 @@ def _hide_all_but(module: Any, exported: tuple[str, ...]) -> None:
     for variable in module.global_variables:
         if variable.name.startswith(_ENVIRONMENT) and variable.name not in exported:
             variable.linkage = "linkonce_any"
+
+
+@contextmanager
+def _operators_typed_once() -> Iterator[None]:
+    """Numba would try all its rules for every `+` and every index, in each pass over a function."""
+    usual = types.BaseFunction.get_call_type
+
+    def typed(function: Any, context: Any, args: Any, kws: Any) -> Any:
+        if kws or getattr(function.typing_key, "__module__", None) != "_operator":
+            return usual(function, context, args, kws)
+        if (key := (function, *args)) not in _SIGNATURES:
+            _SIGNATURES[key] = usual(function, context, args, kws)
+        return _SIGNATURES[key]
+
+    types.BaseFunction.get_call_type = typed  # type: ignore[method-assign,assignment]
+    try:
+        yield
+    finally:
+        types.BaseFunction.get_call_type = usual  # type: ignore[method-assign]
 
 
 @contextmanager
