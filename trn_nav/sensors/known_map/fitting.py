@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from enum import Enum
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy  # Its slow parts are imported with the map.
 
 from trn_nav.geometry.pose import Pose, lever_jacobian
 from trn_nav.geometry.rotations import Array
@@ -50,7 +50,9 @@ class ScanView:
         ranges = np.linalg.norm(points, axis=1)
         near = ranges <= 5.0 * np.median(ranges)  # a few far returns must not set every size
         radius = max(math.sqrt(np.mean(ranges[near] ** 2)), 1e-3)
-        neighbours = KDTree(newest.points, balanced_tree=False).query(spread_out(newest.points, 200), 8)[1]
+        neighbours = scipy.spatial.KDTree(newest.points, balanced_tree=False).query(
+            spread_out(newest.points, 200), 8
+        )[1]
         thickness = float(np.median(local_planes(newest.points[neighbours])[2][:, 0]))
         lever = lever_jacobian(pose.p - newest.pose.p)
         return ScanView(
