@@ -277,3 +277,13 @@ def test_it_takes_the_mounts_that_replay_would(tmp_path, name, placed):
     rows = [(at, name if topic == "/tf_static" else topic, record) for at, topic, record in flown()[1]]
     diagnosis = examine(bag(tmp_path, scan=lambda _: None, rows=rows))
     assert ("is placed in 'base_link'" in said(diagnosis, "ok", "mounts")) == placed
+
+
+def circling(t):
+    return [3 * np.sin(0.3 * t), 3 - 3 * np.cos(0.3 * t), 1.5 + 0 * t, 0 * t, 0 * t, 0.3 * t]
+
+
+def test_in_a_steady_turn_the_gyros_noise_is_taken_neither_for_a_clock_nor_for_a_scale(tmp_path):
+    path = bag(tmp_path, rows=flown(circling, 9.0)[1])
+    assert "does not show the time offset" in said(examine(path, load_config(None)), "unknown", "clocks")
+    assert replay(path, tmp_path / "out")["alarms"] == []

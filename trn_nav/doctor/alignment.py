@@ -22,6 +22,8 @@ _BIAS_SIGMA = 0.02  # rad/s
 _LEAST_NOISE = 1e-4  # rad
 _OPTIMISM = 2.0  # Steps that follow each other share a scan and a scene, and so their errors.
 _GAP_PERIODS = 4.0
+_OUTLYING = 2.0  # sigmas
+_SHIFT = 0.05  # s
 
 
 class Inertial:
@@ -125,9 +127,15 @@ def _refine(
     x = np.zeros(7)
     for _ in range(2):
         noise = np.maximum(1.48 * np.median(np.abs(errors(x)), axis=0), _LEAST_NOISE)
-        fit = least_squares(weighted, x, loss="soft_l1", f_scale=2.0, args=(noise,), max_nfev=20)
+        fit = least_squares(weighted, x, loss="soft_l1", f_scale=_OUTLYING, args=(noise,), max_nfev=20)
         x = fit.x
-    covariance = _OPTIMISM**2 * np.linalg.inv(fit.jac.T @ fit.jac)
+    # At one instant the slope along the offset holds the gyro's noise, which would pass for a change of rate.
+    shift, jacobian = _SHIFT * np.eye(7)[3], fit.jac
+    slope = (weighted(x + shift, noise) - weighted(x - shift, noise)) / (2.0 * _SHIFT)
+    jacobian[:, 3] = (
+        slope * (1.0 + (fit.fun / _OUTLYING) ** 2) ** -0.75
+    )  # as the loss weighs the other columns
+    covariance = _OPTIMISM**2 * np.linalg.inv(jacobian.T @ jacobian)
     left, motion = (float(np.median(np.linalg.norm(rows, axis=1))) for rows in (errors(x), seen))
     return Alignment(
         exp(x[:3].copy()) @ R,

@@ -24,6 +24,7 @@ _OFFSET, _DRIFT, _GYRO_STEP, _ACCEL_STEP = 0.015, 1e-3, 0.01, 0.3  # s, s/s, rad
 _LITTLE = 5.0  # times those
 _WANDER = 0.3  # of the least step of a bias: so much comes of its wander, or of the map's tilt
 _STILL = 0.25  # Scans that show less of the motion are more likely misled than scaled.
+_BORNE_OUT = 0.1  # of a gyro's excess, which the plain ratio of the turns must show too
 _EYE, _UNIT = np.eye(3), np.eye(SIZE)
 _AXES = np.array([np.diag(s)[[*at]] for at in permutations(range(3)) for s in product((1.0, -1.0), repeat=3)])
 _TURNS, _MIRRORS = _AXES[np.linalg.det(_AXES) > 0], _AXES[np.linalg.det(_AXES) < 0]
@@ -101,11 +102,16 @@ def _best(check: CrossCheck, choices: Array, prices: Array | float) -> tuple[int
     return (at := int(scores.argmax())), float(scores[at]), columns @ choices[at]
 
 
+def _borne_out(size: float, ratio: float) -> bool:
+    """In a steady turn a bias can stand in for the rate, and a negative gain then fits the gyro's noise."""
+    return size > 0.0 or ratio - 1.0 > _BORNE_OUT * -size
+
+
 def _scales(check: CrossCheck, least: float) -> Iterator[Suspect]:
     (size,), score, change = _fitted(check, _SCALES[0])
     if 0.5 < math.radians(check.turn_ratio) < 2.0:
         yield Suspect(score, change, "imu", *IN_DEGREES, gross=True)
-    elif abs(size) > least * _IMU_SCALE and size > _STILL / 2 - 1.0:
+    elif abs(size) > least * _IMU_SCALE and size > _STILL / 2 - 1.0 and _borne_out(size, check.turn_ratio):
         text = f"The gyro reads {1 / (1 + size):.2f} times the turns that the scans show."
         yield Suspect(score, change, "imu", text, "Check its range and scale in the driver.", gross=True)
     (size,), score, change = _fitted(check, _SCALES[1])
