@@ -6,21 +6,19 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from trn_nav.geometry.eigen import cholesky, eigen
 from trn_nav.geometry.pose import Pose
 from trn_nav.records import Scan
 from trn_nav.sensors.lidar.registration import hashing, shapes
 from trn_nav.sensors.lidar.registration.depth_image import FREE, SHADED
 from trn_nav.sensors.lidar.registration.deskew import deskew, deskew_again
 from trn_nav.sensors.lidar.registration.downsampling import Downsampler
-from trn_nav.sensors.lidar.registration.dynamic_points import (
-    DepthView,
-    SelfReturns,
-    static_points,
-    without_self_returns,
-)
+from trn_nav.sensors.lidar.registration.dynamic_points import DepthView, static_points
 from trn_nav.sensors.lidar.registration.icp import register, share_of_newest
 from trn_nav.sensors.lidar.registration.intake import Joiner, joined
-from trn_nav.sensors.lidar.registration.voxel_map import JACOBIAN, MATCH_WIDTH, POINT, VoxelMap
+from trn_nav.sensors.lidar.registration.matching import JACOBIAN, MATCH_ROWS, POINT, new_memo
+from trn_nav.sensors.lidar.registration.self_returns import SelfReturns, mute_self_returns
+from trn_nav.sensors.lidar.registration.voxel_map import VoxelMap
 from trn_nav.sensors.prediction_queue import PredictionQueue
 from trn_nav.tally import Tally
 
@@ -90,17 +88,17 @@ def test_deskewing_undoes_a_fast_turn():
 
 def fitted_voxel(points, ray, up, free=0.0, shaded=0.0, places=48):
     """The shape of these points, about the middle of a voxel of 2 m."""
-    voxel = np.zeros((1, shapes.WIDTH))
-    voxel[0, shapes.ANCHOR : shapes.SUM] = np.linalg.solve(
-        np.array([shapes.on_grid(*e) for e in np.eye(3)]).T, [1, 1, 1]
+    voxels = np.zeros(1, shapes.VOXEL)
+    voxels[["ax", "ay", "az"]] = tuple(
+        np.linalg.solve(np.array([shapes.on_grid(*e) for e in np.eye(3)]).T, [1, 1, 1])
     )
-    voxel[0, [shapes.COUNT, shapes.FREE, shapes.SHADED]] = len(points) * np.array([1, free, shaded])
-    voxel[0, shapes.PLACES] = 2**places - 1
-    voxel[0, shapes.SUM : shapes.RAYS + 3] = np.r_[
-        points.sum(axis=0), (points.T @ points)[np.triu_indices(3)], len(points) * ray
-    ]
-    shapes.fit(voxel, 0, 2.0, tuple(up))
-    return voxel[0]
+    voxels[["count", "free", "shaded"]] = tuple(len(points) * np.array([1, free, shaded]))
+    voxels["places"] = 2**places - 1
+    voxels[["x", "y", "z", "xx", "xy", "xz", "yy", "yz", "zz", "rx", "ry", "rz"]] = tuple(
+        np.r_[points.sum(axis=0), (points.T @ points)[np.triu_indices(3)], len(points) * ray]
+    )
+    shapes.fit(voxels[0], 2.0, tuple(up))
+    return voxels[0]
 
 
 @pytest.mark.parametrize(
@@ -122,14 +120,14 @@ def test_a_voxels_shape_is_numpys(spread, ray, up, marks, state):
         axes = Rotation.random(random_state=seed).as_matrix()
         points = np.random.default_rng(seed).normal(size=(200, 3)) * spread @ axes
         voxel = fitted_voxel(points, axes[ray], axes[up], **marks)
-        assert voxel[shapes.STATE] == state
+        assert voxel["state"] == state
         values, vectors = np.linalg.eigh(np.cov(points.T, bias=True))
-        found = np.abs(voxel[shapes.AXES : shapes.AXES + 9].reshape(3, 3) @ vectors)
+        found = np.abs([[voxel[axis + i] for i in "xyz"] for axis in "nuv"] @ vectors)
         if state == shapes.LINE:
             assert found[2, 2] == pytest.approx(1, abs=1e-9)
         elif state != shapes.SHAPELESS:
             assert found[0, 0] == pytest.approx(1, abs=1e-9)
-            assert voxel[shapes.VARIANCES] == pytest.approx(values[0] * 200 / 197 + 0.005**2, abs=1e-6)
+            assert voxel["n_variance"] == pytest.approx(values[0] * 200 / 197 + 0.005**2, abs=1e-6)
 
 
 def road(x=0.0, things=()):
@@ -180,12 +178,13 @@ def test_a_few_poles_hold_what_thousands_of_points_on_the_ground_do_not(poles):
 
 def test_only_what_faces_the_way_and_stays_put_is_a_rider():
     points = np.array([[10.0, 0, 0, 0.3, 0], [0, 4, 0, 0.3, 0], [20, 9, 0, 0.3, 0]])  # lorry, wall, sign
-    matches, self_returns = np.zeros((3, MATCH_WIDTH)), SelfReturns(100)
-    matches[:, JACOBIAN : JACOBIAN + 3], matches[:, POINT] = [[1, 0, 0], [0, 1, 0], [1, 0, 0]], range(3)
+    matches, self_returns = np.zeros((MATCH_ROWS, 3)), SelfReturns(100)
+    matches[JACOBIAN : JACOBIAN + 3], matches[POINT] = [[1, 0, 1], [0, 1, 0], [0, 0, 0]], range(3)
     for _ in range(4):
         points[2, 0] -= 1.5
         carried = self_returns.carried(points, np.array([1.5, 0, 0, 0, 0, 0]))
-    assert without_self_returns(matches, carried, np.eye(3))[:, POINT].tolist() == [1, 2]
+    assert mute_self_returns(matches, carried, np.eye(3)) == 1
+    assert matches[POINT, matches[JACOBIAN : JACOBIAN + 6].any(axis=0)].tolist() == [1, 2]
 
 
 def test_the_side_of_a_lorry_that_keeps_pace_is_found_and_a_wall_is_not():
@@ -196,7 +195,7 @@ def test_the_side_of_a_lorry_that_keeps_pace_is_found_and_a_wall_is_not():
     kept = static_points(
         points,
         Pose(np.eye(3), np.array([14.0, 0, 0])),
-        [DepthView.of(0, seen_from(0.0), Pose.identity())],
+        [DepthView(0, seen_from(0.0), Pose.identity())],
         0.1,
     )
     lorry, wall = (np.abs(points[:, 1] - y) < 0.01 for y in (2.5, -6))
@@ -259,8 +258,33 @@ def test_the_map_stays_within_its_capacity_and_keeps_the_newest():
         pose = Pose(np.eye(3), np.array([40.0 * step, 0, 0]))
         voxels.insert(points, pose)
         assert voxels.used <= 4000
-    assert len(voxels.match(points, pose, 0.0)) > 0.5 * len(points)
-    assert not len(voxels.match(points, Pose.identity(), 0.0))
+    assert voxels.match(points, pose, 0.0).shape[1] > 0.5 * len(points)
+    assert not voxels.match(points, Pose.identity(), 0.0).size
+
+
+def test_a_memo_gives_the_matches_that_looking_up_afresh_does():
+    voxels, (sweep, points) = VoxelMap(50_000), thinned(room(1))
+    voxels.insert(thinned(room(0))[1], Pose.identity())
+    memo, rng = new_memo(len(points)), np.random.default_rng(0)
+    for cells in (3.0, 1.0, 0.4, 0.1, 0.0, 0.0):
+        pose, sigma = (
+            Pose.identity().plus(rng.normal(size=6) * [0.03, 0.03, 0.03, 1e-3, 1e-3, 1e-3]),
+            cells * sweep.cell,
+        )
+        assert np.array_equal(voxels.match(points, pose, sigma, memo), voxels.match(points, pose, sigma))
+
+
+@pytest.mark.parametrize("size", [0, 1, 3, 6])
+def test_the_small_decompositions_are_numpys(size):
+    rng = np.random.default_rng(size)
+    for rank in range(size + 1):
+        root = rng.normal(size=(size, rank)) * 10.0 ** rng.uniform(-3, 3, (size, 1))
+        A, small = root @ root.T, 1e-13 * np.square(root).sum()
+        values, vectors = eigen(A)
+        assert values == pytest.approx(np.linalg.eigvalsh(A), abs=small)
+        assert vectors.T * values @ vectors == pytest.approx(A, abs=small)
+        assert vectors @ vectors.T == pytest.approx(np.eye(size), abs=1e-13)
+    assert cholesky(A) == pytest.approx(np.linalg.cholesky(A))
 
 
 def test_an_open_request_is_repeated_steadily_while_scans_come_and_ever_more_rarely_after():

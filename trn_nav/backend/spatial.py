@@ -13,7 +13,8 @@ from trn_nav.geometry import Array, Pose
 from trn_nav.records import Scan
 from trn_nav.sensors.lidar.registration.downsampling import Downsampler, Sweep
 from trn_nav.sensors.lidar.registration.icp import Fit, register, spread_out
-from trn_nav.sensors.lidar.registration.voxel_map import JACOBIAN, RESIDUAL, VoxelMap
+from trn_nav.sensors.lidar.registration.matching import JACOBIAN, RESIDUAL
+from trn_nav.sensors.lidar.registration.voxel_map import VoxelMap
 
 _POINTS, _PROBE_POINTS, _VOXELS = 4000, 700, 100_000
 _BASIN = 2.9  # cells: the largest sigma for which `register` makes a single descent
@@ -147,8 +148,8 @@ def _planes(downsampler: Downsampler, submap: Submap) -> VoxelMap:
 def _normals(voxels: VoxelMap, points: Array, pose: Pose, cell: float) -> Array:
     """The sum of n n' over the points that lie on a plane."""
     matches = voxels.match(points, pose, 0.0)
-    normals = matches[np.abs(matches[:, RESIDUAL]) < _ON_PLANE * cell, JACOBIAN : JACOBIAN + 3]
-    return normals.T @ normals
+    normals = matches[JACOBIAN : JACOBIAN + 3, np.abs(matches[RESIDUAL]) < _ON_PLANE * cell]
+    return normals @ normals.T
 
 
 def _seen_through(submap: Submap, points: Array, margin: float) -> Array:

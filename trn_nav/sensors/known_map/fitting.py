@@ -12,9 +12,9 @@ from trn_nav.geometry.pose import Pose, lever_jacobian
 from trn_nav.geometry.rotations import Array
 from trn_nav.maps.surface import Contact, Surface, local_planes
 from trn_nav.records import RegisteredScan
-from trn_nav.sensors.lidar.registration.evidence import Evidence, noise_of, sum_up, trust_of, weigh
+from trn_nav.sensors.lidar.registration.evidence import Evidence, weigh
 from trn_nav.sensors.lidar.registration.icp import spread_out
-from trn_nav.sensors.lidar.registration.voxel_map import ARM, JACOBIAN, MATCH_WIDTH, NOISE, RESIDUAL, VARIANCE
+from trn_nav.sensors.lidar.registration.matching import ARM, JACOBIAN, MATCH_ROWS, RESIDUAL, TILTS, VARIANCE
 
 _POINTS = 12_000
 _LEAST_SCATTER, _MOST_SCATTER = 0.005, 0.03  # m; of the radius, past which a scan shows no surface
@@ -107,7 +107,7 @@ class Fault(Enum):
 class SurfaceFit:
     pose: Pose  # T_world_view
     evidence: Evidence
-    matches: Array  # a row for each point that is over the map, as registration.voxel_map lays them out
+    matches: Array  # a row for each point that is over the map, the transpose of registration's
     noise: Array  # the map's, at each of those
     cover: float  # their share of all the points
 
@@ -139,7 +139,7 @@ def fit(surface: Surface, view: ScanView, seed: Pose, sigma: float, count: int =
             return None
         contact = Contact(*(part[over] for part in contact))
         matches = _matches(contact, arms[over], view.scatter)
-        evidence = weigh(sum_up(matches, sigma), noise_of(matches, trust_of(matches, sigma)[1]), _SEEN)
+        evidence = weigh(matches.T, sigma, _SEEN)
         step, noise = evidence.step, float(np.sqrt(matches[:, VARIANCE].min()))
         # Smoothed normals understate the slope, so full steps can swing to and fro.
         pace = 0.5 * pace if (step * scale) @ (last * scale) < 0.0 else min(1.5 * pace, 1.0)
@@ -155,9 +155,9 @@ def _matches(contact: Contact, arms: Array, scatter: float) -> Array:
     normal = contact.normal
     along = np.cross(normal, np.eye(3)[np.abs(normal).argmin(axis=1)])
     along *= (contact.slope / np.linalg.norm(along, axis=1))[:, None]
-    matches = np.zeros((len(arms), MATCH_WIDTH))
-    for column, direction in ((JACOBIAN, normal), (NOISE, along), (NOISE + 6, np.cross(normal, along))):
-        matches[:, column : column + 6] = np.hstack((direction, np.cross(arms, direction)))
+    matches = np.zeros((MATCH_ROWS, len(arms))).T
+    matches[:, JACOBIAN : JACOBIAN + 6] = np.hstack((normal, np.cross(arms, normal)))
+    matches[:, TILTS : TILTS + 6] = np.hstack((along, np.cross(normal, along)))
     matches[:, RESIDUAL], matches[:, VARIANCE] = contact.distance, contact.noise**2 + scatter**2
     matches[:, ARM : ARM + 3] = arms
     return matches

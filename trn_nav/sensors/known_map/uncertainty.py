@@ -8,7 +8,7 @@ import numpy as np
 from trn_nav.geometry.rotations import Array, log
 from trn_nav.maps.surface import Surface, local_planes
 from trn_nav.sensors.known_map.fitting import WORST_FIT, ScanView, SurfaceFit, cells
-from trn_nav.sensors.lidar.registration.voxel_map import ARM, JACOBIAN, RESIDUAL, VARIANCE
+from trn_nav.sensors.lidar.registration.matching import ARM, JACOBIAN, RESIDUAL, VARIANCE
 
 _POSTS_ALIKE = 2.0  # errors are taken to be the same over this many spacings
 _TILES = 12.0  # and over no less than this part of the view's radius: a survey's errors come in swathes

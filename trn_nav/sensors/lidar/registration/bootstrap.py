@@ -112,7 +112,7 @@ class _Start:
         if math.dist(placed[0][1].p, placed[-1][1].p) < LEAST_BASELINE:
             return sweeps
         witnesses = placed[0], placed[len(placed) // 2], placed[-1]
-        views = [DepthView.of(0, cloud.points, pose) for cloud, pose in witnesses]
+        views = [DepthView(0, cloud.points, pose) for cloud, pose in witnesses]
         return [
             replace(cloud.sweep, cells=cloud.sweep.cells[static_points(cloud.points, pose, views, margin)])
             for cloud, pose in placed

@@ -5,14 +5,15 @@ door frame or a trunk that really hold the weak direction. So each match is judg
 """
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from trn_nav.compiled import kernel
-from trn_nav.geometry import Array, Pose
-from trn_nav.sensors.lidar.registration.evidence import LEAST_SLOPE, noise_of, principal, products, trust_of
-from trn_nav.sensors.lidar.registration.voxel_map import ARM, JACOBIAN, NOISE, POINT, VARIANCE
+from trn_nav.compiled import element_kernel, kernel, summing_kernel
+from trn_nav.geometry.triples import Array, Triple, add, cross, dot, part
+from trn_nav.sensors.lidar.registration.evidence import LEAST_SLOPE, hessian_of, noise_of, principal, trust_of
+from trn_nav.sensors.lidar.registration.hashing import unsigned
+from trn_nav.sensors.lidar.registration.matching import ARM, JACOBIAN, POINT, TILTS, VARIANCE, column
 
 _SURE = 3.5  # standard errors of a match's axis, at which it half counts as facing a direction
 _STRONG = 12.0  # A direction with this many times the information that noise gives needs no such test.
@@ -24,10 +25,13 @@ _PLAIN, _CLEAR = 1.0, 20.0
 
 _TOLERANCE, _WIDE_TOLERANCE = 0.02, 0.15  # rad
 _TURNING = 0.3  # A degenerate motion that moves the points less than this much by turning is a translation.
+_ALL_SEEN = np.eye(6)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Directions:
+Motion = tuple[Triple, Triple]  # a pose error: its shift and its turn
+
+
+class Directions(NamedTuple):
     """The six motions in which a scan's information and its noise are both diagonal, weakest first."""
 
     motions: Array  # (6, 6) rows of pose errors
@@ -35,123 +39,150 @@ class Directions:
     clearness: Array  # (6,) the points that surely face each, over those that chance would make seem to
     fade: Array  # (6,) from 1 where that is large, to 0 for a direction that is degenerate
 
-    @staticmethod
-    def of(matches: Array, sigma: float, faint: Array) -> "Directions":
-        """`faint` is the clearness at which each direction has faded out.
 
-        Points are counted and not weighed, since the most precise, on the road and the walls, say least here.
-        """
-        trust = trust_of(matches, sigma)[0]
-        weights = trust / matches[:, VARIANCE]
-        ratios, motions, duals = principal(
-            products(matches, weights, JACOBIAN, 6), noise_of(matches, weights)
-        )
-        clearness = _clearness(matches, trust, motions, ratios)
-        return Directions(motions, duals, clearness, 1.0 - np.minimum(faint / clearness, 1.0))
+ALL_CLEAR = Directions(np.eye(6), np.eye(6), np.full(6, _CLEAR), np.ones(6))
 
-    def discount(self, matches: Array) -> Array:
-        """Take out of each Jacobian, in place, what its own noise may have put along a weak direction."""
-        _discount(matches, self.motions, self.duals, self.clearness * (self.fade > 0.0))
-        return matches
 
-    def pinned(self, pose: Pose, seed: Pose) -> Pose:
-        """The pose that fits just as well, and lies at the seed along the degenerate directions."""
-        degenerate = self.fade == 0.0
-        return (
-            pose.plus(-(self.duals[degenerate] @ pose.minus(seed)) @ self.motions[degenerate])
-            if degenerate.any()
-            else pose
-        )
+def analyse(matches: Array, sigma: float, faint: Array, count: int) -> tuple[Directions, Array]:
+    """The directions, and the numbers of about `count` points that show them. The matches are discounted.
 
-    def choose(self, points: Array, matches: Array, count: int) -> tuple[Array, Array]:
-        """About `count` points and their matches, each with a chance in proportion to its leverage."""
-        rows, owners = _choose(matches, self.motions, count)
-        return points.take(owners, axis=0), matches.take(rows, axis=0)
+    `faint` is the clearness at which each direction has faded out.
+    """
+    directions, chosen = _analyse(matches, sigma, faint, count)
+    return Directions(*directions), chosen
 
 
 @kernel
-def _along(matches: Array, n: int, column: int, motions: Array, k: int) -> float:
-    total = 0.0
-    for i in range(6):
-        total += matches[n, column + i] * motions[k, i]
+def _analyse(matches: Array, sigma: float, faint: Array, count: int) -> tuple[tuple[Array, ...], Array]:
+    """Points are counted and not weighed: the most precise, on the road and the walls, say least here."""
+    trust, weights = trust_of(matches, sigma)
+    for n in range(len(weights)):
+        weights[n] = trust[n] / matches[VARIANCE, n]
+    ratios, motions, duals = principal(hessian_of(matches, weights), noise_of(matches, weights))
+    clearness, fade = np.empty(6), np.empty(6)
+    for k in range(6):
+        clearness[k] = _CLEAR if ratios[k] > _STRONG else _clearness(matches, trust, motion_of(motions, k))
+        fade[k] = 1.0 - min(faint[k] / clearness[k], 1.0)
+    discount(matches, Directions(motions, duals, clearness, fade))
+    return (motions, duals, clearness, fade), _choose(matches, motions, count)
+
+
+@kernel
+def motion_of(motions: Array, k: int) -> Motion:
+    return part(motions[k], 0), part(motions[k], 3)
+
+
+@element_kernel
+def _along(matches: Array, n: int, motion: Motion) -> float:
+    """How far a motion moves a match's residual."""
+    return dot(column(matches, JACOBIAN, n), motion[0]) + dot(column(matches, JACOBIAN + 3, n), motion[1])
+
+
+@element_kernel
+def _noise_along(matches: Array, n: int, motion: Motion) -> tuple[float, float]:
+    """The variance of that, and the square of the point's shift."""
+    shift = add(motion[0], cross(motion[1], column(matches, ARM, n)))
+    first, second = dot(column(matches, TILTS, n), shift), dot(column(matches, TILTS + 3, n), shift)
+    moved = dot(shift, shift)
+    return first * first + second * second + LEAST_SLOPE**2 * moved + 1e-300, moved
+
+
+@kernel
+def _unsure(signal: float, noise: float) -> float:
+    """From 1 where a squared signal is below the noise, steeply to 0 where it is above."""
+    return 1.0 / (1.0 + (signal / noise) ** 4)
+
+
+@summing_kernel
+def _clearness(matches: Array, trust: Array, motion: Motion) -> float:
+    facing = chance = all_moved = 1e-300
+    for n in range(len(trust)):
+        along, (noise, moved) = _along(matches, n, motion), _noise_along(matches, n, motion)
+        facing += trust[n] * (along * (1.0 - _unsure(along * along, _SURE**2 * noise))) ** 2
+        chance += trust[n] * (noise if noise < _ROUGH * moved else _ROUGH * moved)
+        all_moved += moved
+    return min(max(facing / (chance + _FEW * all_moved / max(len(trust), 1)), 1e-9), _CLEAR)
+
+
+@kernel
+def discount(matches: Array, directions: Directions) -> None:
+    """Take out of each Jacobian what its own noise may have put along a weak direction.
+
+    Along a degenerate one, nothing is left.
+    """
+    unsure = np.empty(matches.shape[1])
+    for k in range(6):
+        if directions.clearness[k] >= _CLEAR and directions.fade[k] > 0.0:
+            continue
+        scale = (1.0 + (directions.clearness[k] / _PLAIN) ** 2) / _SURE**2 * (directions.fade[k] > 0.0)
+        motion = motion_of(directions.motions, k)
+        for n in range(len(unsure)):
+            along, noise = _along(matches, n, motion), _noise_along(matches, n, motion)[0]
+            unsure[n] = along * _unsure(scale * along * along, noise)
+        for i in range(6):
+            dual = directions.duals[k, i]
+            for n in range(len(unsure)):
+                matches[JACOBIAN + i, n] -= unsure[n] * dual
+
+
+@summing_kernel
+def _shown(matches: Array, weights: Array, motion: Motion, parts: Array) -> float:
+    """What each match shows of a motion goes into `parts`. Gives their sum."""
+    total = 1e-4
+    for n in range(len(parts)):
+        parts[n] = shown = weights[n] * _along(matches, n, motion) ** 2
+        total += shown
     return total
 
 
 @kernel
-def _part(matches: Array, n: int, motions: Array, k: int) -> tuple[float, float, float]:
-    """How far a motion moves a match's residual, the variance of that, and the point's squared shift."""
-    x, y, z = motions[k, 0], motions[k, 1], motions[k, 2]
-    rx, ry, rz = motions[k, 3], motions[k, 4], motions[k, 5]
-    ax, ay, az = matches[n, ARM], matches[n, ARM + 1], matches[n, ARM + 2]
-    moved = (x + ry * az - rz * ay) ** 2 + (y + rz * ax - rx * az) ** 2 + (z + rx * ay - ry * ax) ** 2
-    noise = _along(matches, n, NOISE, motions, k) ** 2 + _along(matches, n, NOISE + 6, motions, k) ** 2
-    return _along(matches, n, JACOBIAN, motions, k), noise + LEAST_SLOPE**2 * moved + 1e-300, moved
-
-
-@kernel
-def _clearness(matches: Array, trust: Array, motions: Array, ratios: Array) -> Array:
-    clearness = np.full(6, _CLEAR)
+def _leverages(matches: Array, motions: Array) -> Array:
+    """Each match's share of what all show of a direction, summed over the directions."""
+    size = matches.shape[1]
+    leverages, weights, parts = np.empty(size), np.empty(size), np.empty(size)
+    for n in range(size):
+        leverages[n], weights[n] = 0.0, 1.0 / math.sqrt(matches[VARIANCE, n])
     for k in range(6):
-        if ratios[k] > _STRONG:
-            break
-        facing = chance = 1e-300
-        for n in range(len(matches)):
-            part, noise, moved = _part(matches, n, motions, k)
-            sureness = (part * part / (_SURE**2 * noise)) ** 4
-            facing += trust[n] * (part * (1.0 - 1.0 / (1.0 + sureness))) ** 2
-            chance += trust[n] * min(noise, _ROUGH * moved) + _FEW * moved / len(matches)
-        clearness[k] = min(max(facing / chance, 1e-9), _CLEAR)
-    return clearness
+        share = 1.0 / _shown(matches, weights, motion_of(motions, k), parts)
+        for n in range(size):
+            leverages[n] += parts[n] * share
+    return leverages
 
 
-@kernel
-def _discount(matches: Array, motions: Array, duals: Array, clearness: Array) -> None:
-    """Where the clearness is zero, nothing is left."""
-    for k in range(6):
-        if clearness[k] >= _CLEAR:
-            continue
-        scale = (1.0 + (clearness[k] / _PLAIN) ** 2) / _SURE**2 * (clearness[k] > 0.0)
-        for n in range(len(matches)):
-            part, noise, _ = _part(matches, n, motions, k)
-            unsure = part / (1.0 + (scale * part * part / noise) ** 4)
-            for i in range(6):
-                matches[n, JACOBIAN + i] -= unsure * duals[k, i]
-
-
-@kernel
-def _choose(matches: Array, motions: Array, count: int) -> tuple[Array, Array]:
-    """Every direction gets the same number of points, unless it has fewer that show it."""
-    parts, totals = np.empty((len(matches), 6)), np.full(6, 1e-4)
-    for n in range(len(matches)):
-        weight = 1.0 / math.sqrt(matches[n, VARIANCE])
-        for k in range(6):
-            parts[n, k] = weight * _along(matches, n, JACOBIAN, motions, k) ** 2
-            totals[k] += parts[n, k]
-    chances, shares = np.zeros(len(matches)), 1.0 / totals
-    for n in range(len(matches)):
-        for k in range(6):
-            chances[n] += parts[n, k] * shares[k]
+@summing_kernel
+def _chances(leverages: Array, count: int) -> Array:
+    """In place. What a match has beyond certainty goes to the others."""
     scale = count / 6.0
-    for _ in range(3):  # What a point has beyond certainty goes to the others.
+    for _ in range(3):
         expected = 1e-9
-        for chance in chances:
-            expected += min(scale * chance, 1.0)
+        for n in range(len(leverages)):
+            expected += scale * leverages[n] if scale * leverages[n] < 1.0 else 1.0
         scale *= count / expected
-    rows, owners = np.empty((2, len(matches) + 1), np.int64)
-    taken, points, due = 0, 0, 0.5
-    for n in range(len(matches)):
-        due += min(scale * chances[n], 1.0)
-        if due >= 1.0:
-            rows[taken], owners[points] = n, matches[n, POINT]
-            points += points == 0 or owners[points - 1] != owners[points]
-            taken, due = taken + 1, due - 1.0
-    return rows[:taken], owners[:points]
+    for n in range(len(leverages)):
+        leverages[n] = scale * leverages[n] if scale * leverages[n] < 1.0 else 1.0
+    return leverages
+
+
+@kernel
+def _choose(matches: Array, motions: Array, count: int) -> Array:
+    """Every direction gets the same number of points, unless it has fewer that show it."""
+    chances = _chances(_leverages(matches, motions), count)
+    chosen, taken, due = np.empty(len(chances) + 1, np.int64), 0, 0.5
+    for n in range(len(chances)):
+        due += chances[n]
+        chosen[unsigned(taken)] = matches[POINT, n]
+        taken = min(int(due), n + 1) if due > 0.0 else 0
+    points = min(taken, 1)
+    for k in range(1, taken):  # Both matches of a line may have been drawn.
+        chosen[points] = chosen[k]
+        points += chosen[k] != chosen[points - 1]
+    return chosen[:points]
 
 
 def _degenerate_translations(root: Array, reach: float) -> Array:
     """As rows. Noise adds a little turn to each, through which the gyro would seem to show it."""
-    if len(root) in (0, 6):
-        return np.eye(3)[len(root) :]
+    if not len(root):
+        return np.eye(3)
     unseen = np.linalg.svd(root / np.repeat([1.0, reach], 3))[2][len(root) :]
     shares, axes = np.linalg.eigh(unseen[:, :3].T @ unseen[:, :3])
     return axes.T[shares > 1.0 - _TURNING**2]
@@ -162,14 +193,15 @@ class DegenerateTranslations:
     tunnel, whose bends betray the speed. So the first estimate stands until the scene clearly differs."""
 
     def __init__(self) -> None:
-        self._seen = np.eye(3)
+        self._projector = _ALL_SEEN
 
     def projector(self, root: Array, reach: float, wide: bool) -> Array:
         """Takes them out of a pose error. `root` is a fit's. `wide`: the speed along them is unknown."""
-        degenerate = _degenerate_translations(root, reach)
-        seen = np.eye(3) - degenerate.T @ degenerate
-        if np.abs(seen - self._seen).max() > (_WIDE_TOLERANCE if wide else _TOLERANCE):
-            self._seen = seen
-        projector = np.eye(6)
-        projector[:3, :3] = self._seen
-        return projector
+        if len(root) == 6:
+            self._projector = _ALL_SEEN
+            return _ALL_SEEN
+        degenerate, projector = _degenerate_translations(root, reach), np.eye(6)
+        projector[:3, :3] -= degenerate.T @ degenerate
+        if np.abs(projector - self._projector).max() > (_WIDE_TOLERANCE if wide else _TOLERANCE):
+            self._projector = projector
+        return self._projector

@@ -6,105 +6,146 @@ the next return to one side is much nearer. A real pole stands free: on both sid
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from trn_nav.compiled import kernel
+from trn_nav.compiled import element_kernel, kernel
 from trn_nav.geometry.rotations import Array
+from trn_nav.sensors.lidar.registration.hashing import unsigned
 
 SHADED, FREE = 1.0, -1.0
+Real = Any  # a float of either width
 
 _COLUMNS, _ROWS = 360, 116  # of the depth image: about a degree each
 _PIXEL = 2.0 * math.pi / _COLUMNS
 _WIDTHS = (1, 4, 8)  # pixels: half widths of the things that count as standing free
-_SIDEWAYS, _UPWARDS = 2, 4  # pixels within which the next return is sought; rings lie up to 4 degrees apart
+_UPWARDS = (
+    4  # pixels within which the next return is sought, since rings lie up to 4 degrees apart; 2 sideways
+)
+_MARGIN = (_UPWARDS + 1) * _COLUMNS  # empty pixels before and after an image
 _BEHIND = 1.1  # times its range: how far the rays go on beside it
 _STEEP = 4.0  # how many times further a neighbour must lie along the ray than across it
 _GAP = 1.5  # cells: nearer neighbours than this sample a surface well enough, however it slopes
+_NONE: Real = np.float32(0.0)  # a pixel with no return
+_INFINITY: Real = np.float32(np.inf)
 
 
 @kernel
-def pixel_of(x: float, y: float, z: float, distance: float) -> int:
-    """Azimuth is measured round a square, which is near enough and saves the arc tangent."""
-    quarter = y / (abs(x) + abs(y) + 1e-30)
-    column = int(((quarter if x > 0.0 else 2.0 - quarter) + 1.0) * (_COLUMNS / 4)) % _COLUMNS
-    return (int((z / distance + 1.0) * (_ROWS / 2)) + _UPWARDS + 1) * _COLUMNS + column
+def columns_of(points: Array) -> Array:
+    """(4, n) the first four numbers of each row. A loop over these runs in vector registers."""
+    columns = np.empty((4, len(points)))
+    for n in range(len(points)):
+        for i in range(4):
+            columns[i, n] = points[n, i]
+    return columns
 
 
 @kernel
-def _image(cells: Array) -> tuple[Array, Array, Array]:
-    """Each pixel's greatest inverse range, or 0 for no return; and each point's pixel and range."""
-    nearest = np.zeros((_ROWS + 2 * _UPWARDS + 3) * _COLUMNS, np.float32)
-    pixels, ranges = np.empty(len(cells), np.int64), np.empty(len(cells))
-    for n in range(len(cells)):
-        ranges[n] = math.sqrt(cells[n, 0] ** 2 + cells[n, 1] ** 2 + cells[n, 2] ** 2) + 1e-9
-        pixels[n] = pixel_of(cells[n, 0], cells[n, 1], cells[n, 2], ranges[n])
-        nearest[pixels[n]] = max(nearest[pixels[n]], 1.0 / ranges[n])
-    return nearest, pixels, ranges
+def project(columns: Array) -> tuple[Array, Array]:
+    """Each point's pixel and range. Azimuth is measured round a square, which saves the arc tangent."""
+    pixels, ranges = np.empty(columns.shape[1], np.int32), np.empty(columns.shape[1])
+    for n in range(len(pixels)):
+        x, y, z = columns[0, n], columns[1, n], columns[2, n]
+        ranges[n] = distance = math.sqrt(x * x + y * y + z * z) + 1e-9
+        quarter, sine = y / (abs(x) + abs(y) + 1e-30), z / distance
+        column = np.floor(((quarter if x > 0.0 else 2.0 - quarter) + 1.0) * (_COLUMNS / 4))
+        row = np.floor((sine + 1.0) * (_ROWS / 2)) if sine > -1.0 else 0.0
+        pixels[n] = np.int32(_MARGIN + row * _COLUMNS + (column if column < _COLUMNS else 0.0))
+    return pixels, ranges
+
+
+@kernel
+def _larger(a: Real, b: Real) -> Real:
+    """One instruction, which `max` is not."""
+    return a if a > b else b
+
+
+@element_kernel
+def _at(image: Array, pixel: int) -> Real:
+    return image[unsigned(pixel)]
+
+
+@kernel
+def _dilate(image: Array, dilated: Array) -> None:
+    """Each pixel gets the greatest of the nine about it."""
+    for pixel in range(_COLUMNS + 1, len(image) - _COLUMNS - 1):
+        most = _NONE
+        for row in range(-1, 2):
+            for column in range(-1, 2):
+                most = _larger(most, _at(image, pixel + row * _COLUMNS + column))
+        dilated[unsigned(pixel)] = most
 
 
 @kernel
 def _is_shaded(nearest: Array, pixel: int, distance: float, cell: float) -> bool:
+    """Whether the pixel's own return, or the next one to some side, is much nearer."""
     gap, across = _GAP * cell, _STEEP * distance * _PIXEL
-    if nearest[pixel] * (distance - max(gap, across)) > 1.0:
-        return True
-    for step, most in ((-_COLUMNS, _UPWARDS), (_COLUMNS, _UPWARDS), (1, _SIDEWAYS), (-1, _SIDEWAYS)):
-        k = 1
-        while k < most and nearest[pixel + k * step] == 0.0:
-            k += 1
-        if nearest[pixel + k * step] * (distance - max(gap, k * across)) > 1.0:
-            return True
-    return False
+    up, down = _at(nearest, pixel + _COLUMNS), _at(nearest, pixel - _COLUMNS)
+    left, right = _at(nearest, pixel + 1), _at(nearest, pixel - 1)
+    most = _larger(_larger(_larger(up, down), _larger(left, right)), _at(nearest, pixel))
+    shade = most * (distance - _larger(gap, across))
+    most = _larger(
+        _at(nearest, pixel + 2) * np.float32(left == _NONE),
+        _at(nearest, pixel - 2) * np.float32(right == _NONE),
+    )
+    for k in range(2, _UPWARDS + 1):
+        higher = _at(nearest, pixel + k * _COLUMNS) * np.float32(up == _NONE)
+        lower = _at(nearest, pixel - k * _COLUMNS) * np.float32(down == _NONE)
+        shade = _larger(shade, _larger(most, _larger(higher, lower)) * (distance - _larger(gap, k * across)))
+        up, down, most = up + higher, down + lower, _NONE
+    return shade > 1.0
 
 
 @kernel
-def _is_nearer_beside(nearest: Array, pixel: int, gap: int, size: int, inverse: float) -> bool:
-    """Whether a return to the left or the right is nearer than this. Cells lie `size` pixels apart there."""
-    for k in range(gap, gap + 2 * size + 1):
-        most = np.float32(0.0)
-        for row in range(-size, size + 1):
-            most = max(most, nearest[pixel + row * _COLUMNS - k], nearest[pixel + row * _COLUMNS + k])
-        if most > inverse:
-            return True
-    return False
-
-
-@kernel
-def _stands_free(nearest: Array, pixel: int, distance: float, cell: float) -> bool:
-    size, behind = int(cell / (distance * _PIXEL) + 1.0), 1.0 / (_BEHIND * distance + _GAP * cell)
-    if size > _UPWARDS:
-        return False
-    free = False
+def _stands_free(images: Array, pixel: int, distance: float, cell: float) -> bool:
+    """Whether at some width, no return to the left or the right is near. Cells lie `size` pixels apart."""
+    pixels = int(cell / (distance * _PIXEL) + 1.0)
+    size, least = unsigned(min(pixels, _UPWARDS)), _INFINITY
     for width in _WIDTHS:
-        free = free or not _is_nearer_beside(nearest, pixel, width + size, size, behind)
-    return free
+        aside = width + 2 * np.int64(size)
+        beside = _larger(images[size, unsigned(pixel - aside)], images[size, unsigned(pixel + aside)])
+        least = least if least < beside else beside
+    return (pixels <= _UPWARDS) & (least * (_BEHIND * distance + _GAP * cell) <= 1.0)
 
 
 @kernel
 def mark_standing(cells: Array) -> None:
     """Set the marks of a sweep's cells to SHADED, to FREE or to zero."""
-    nearest, pixels, ranges = _image(cells)
-    for n in range(len(cells)):
-        if _is_shaded(nearest, pixels[n], ranges[n], cells[n, 4]):
-            cells[n, 5] = SHADED
-        else:
-            cells[n, 5] = FREE * _stands_free(nearest, pixels[n], ranges[n], cells[n, 4])
+    pixels, ranges = project(columns_of(cells))
+    first, last = _MARGIN + _ROWS * _COLUMNS, _MARGIN
+    for n in range(len(pixels)):
+        first, last = min(first, pixels[n]), max(last, pixels[n])
+    # Each pixel's greatest inverse range, or 0 for no return; then the greatest within 1, 2 and more pixels.
+    images = np.zeros((_UPWARDS + 1, max(last - first, 0) + 2 * _MARGIN), np.float32)
+    nearest, shift = images[0], _MARGIN - first
+    for n in range(len(pixels)):
+        pixel = pixels[n] + shift
+        nearest[unsigned(pixel)] = _larger(_at(nearest, pixel), np.float32(1.0 / ranges[n]))
+    for size in range(_UPWARDS):
+        _dilate(images[size], images[size + 1])
+    for n in range(len(pixels)):
+        shaded = _is_shaded(nearest, pixels[n] + shift, ranges[n], cells[n, 4])
+        free = _stands_free(images, pixels[n] + shift, ranges[n], cells[n, 4])
+        cells[n, 5] = np.int64(shaded) - np.int64(free & ~shaded)
 
 
 @kernel
 def clear_ranges(points: Array) -> Array:
     """For each pixel, the inverse range of the nearest return in it or about it; 0 unless it has some
     below. Points are rows of x, y, z and cell size."""
-    nearest, pixels, ranges = _image(points)
-    wide = np.zeros_like(nearest)
+    pixels, ranges = project(columns_of(points))
+    images = np.zeros((2, (_ROWS + 1) * _COLUMNS + 2 * _MARGIN), np.float32)
+    wide, clear = images[0], images[1]
     for n in range(len(points)):
-        size = min(int(0.7 * points[n, 3] / (ranges[n] * _PIXEL)) + 1, _WIDTHS[-1])
+        size, inverse = min(int(0.7 * points[n, 3] / (ranges[n] * _PIXEL)) + 1, _WIDTHS[-1]), 1.0 / ranges[n]
         for pixel in range(pixels[n] - size, pixels[n] + size + 1):
-            wide[pixel] = max(wide[pixel], 1.0 / ranges[n])
+            wide[unsigned(pixel)] = _larger(_at(wide, pixel), np.float32(inverse))
     for pixel in range(_UPWARDS * _COLUMNS, len(wide) - _UPWARDS * _COLUMNS):
-        above, below = wide[pixel + _COLUMNS], wide[pixel - _COLUMNS]
-        for k in range(2, _UPWARDS):
-            above = above if above > 0.0 else wide[pixel + k * _COLUMNS]
-            below = below if below > 0.0 else wide[pixel - k * _COLUMNS]
-        nearest[pixel] = max(wide[pixel], above, below) if below > 0.0 else 0.0
-    return nearest
+        above = below = _NONE
+        for k in range(1, _UPWARDS):
+            higher, lower = _at(wide, pixel + k * _COLUMNS), _at(wide, pixel - k * _COLUMNS)
+            above, below = above if above > _NONE else higher, below if below > _NONE else lower
+        most = _larger(_at(wide, pixel), _larger(above, below))
+        clear[unsigned(pixel)] = most if below > _NONE else _NONE
+    return clear

@@ -5,14 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trn_nav.compiled import kernel
-from trn_nav.geometry.pose import Pose
-from trn_nav.geometry.rotations import Array, from_quaternion
+from trn_nav.compiled import kernel, summing_kernel
+from trn_nav.geometry.pose import Pose, Rigid
+from trn_nav.geometry.rotations import from_quaternion
+from trn_nav.geometry.triples import UNIT, ZERO, Array, apply, matrix, part, row, sub, times, transposed
 from trn_nav.records import Prediction
+from trn_nav.sensors.lidar.registration.descent import minus
 from trn_nav.sensors.lidar.registration.downsampling import Sweep
+from trn_nav.sensors.lidar.registration.hashing import NUMBER, unsigned
 from trn_nav.sensors.lidar.registration.icp import register, spread_out
+from trn_nav.sensors.lidar.registration.matching import RESIDUAL
 from trn_nav.sensors.lidar.registration.search import OrientedScan
-from trn_nav.sensors.lidar.registration.voxel_map import RESIDUAL, VoxelMap
+from trn_nav.sensors.lidar.registration.self_returns import worth_matching
+from trn_nav.sensors.lidar.registration.voxel_map import VoxelMap
 from trn_nav.tally import Tally
 
 _POINTS = 1500
@@ -26,44 +31,76 @@ _WARNING = "points deskewed"
 
 
 @kernel
+def _seen_from(pose: Rigid, path: Array, k: int) -> Rigid:
+    """One pose of a path, in this one's frame."""
+    back = transposed(pose[0])
+    return times(back, matrix(from_quaternion(path[k, 3:]), 0)), apply(back, sub(part(path[k], 0), pose[1]))
+
+
+@kernel
+def _spans(cells: Array, offsets: Array) -> tuple[Array, Array]:
+    """The offset that each cell follows, and how far it is towards the next."""
+    spans, parts, last = np.empty(len(cells), np.int64), np.empty(len(cells)), len(offsets) - 1
+    first, rate = offsets[0], last / (offsets[last] - offsets[0])
+    for n in range(len(cells)):
+        place = (cells[n, 3] - first) * rate
+        spans[n] = span = max(min(int(place), last - 1), 0)
+        parts[n] = place - span
+    return spans, parts
+
+
+@summing_kernel
 def deskew(cells: Array, offsets: Array, path: Array, R: Array, p: Array) -> Array:
     """Rows of x, y, z, cell size and shade, seen from the pose (R, p).
 
     `path` holds the sensor's poses at the evenly spaced `offsets`. Between two of them, a point is placed
     by both and the places are blended: at 5 ms and 5 rad/s that is good to 1e-4 of the range.
     """
-    knots = np.zeros((len(path), 3, 4))
+    knots = np.empty((len(path), 12))
     for k in range(len(path)):
-        turn = from_quaternion(path[k, 3:])
+        turn, shift = _seen_from((matrix(R, 0), part(p, 0)), path, k)
         for i in range(3):
-            for m in range(3):
-                knots[k, i, 3] += R[m, i] * (path[k, m] - p[m])
-                for j in range(3):
-                    knots[k, i, j] += R[m, i] * turn[m, j]
-    points = np.empty((len(cells), 5))
-    last = len(path) - 1
-    rate = last / (offsets[last] - offsets[0])
+            knots[k, 4 * i], knots[k, 4 * i + 1], knots[k, 4 * i + 2] = turn[i]
+            knots[k, 4 * i + 3] = shift[i]
+    points, (spans, parts) = np.empty((len(cells), 5)), _spans(cells, offsets)
     for n in range(len(cells)):
-        place = (cells[n, 3] - offsets[0]) * rate
-        k = min(max(int(place), 0), last - 1)
-        part, x, y, z = place - k, cells[n, 0], cells[n, 1], cells[n, 2]
-        for i in range(3):
-            a = knots[k, i, 0] * x + knots[k, i, 1] * y + knots[k, i, 2] * z + knots[k, i, 3]
-            b = knots[k + 1, i, 0] * x + knots[k + 1, i, 1] * y + knots[k + 1, i, 2] * z + knots[k + 1, i, 3]
-            points[n, i] = a + part * (b - a)
+        k, blend, (x, y, z) = spans[n] & NUMBER, parts[n], row(cells, n)
+        for i in range(0, 12, 4):
+            a = knots[k, i] * x + knots[k, i + 1] * y + knots[k, i + 2] * z + knots[k, i + 3]
+            b = knots[k + 1, i] * x + knots[k + 1, i + 1] * y + knots[k + 1, i + 2] * z + knots[k + 1, i + 3]
+            points[n, i // 4] = a + blend * (b - a)
         points[n, 3], points[n, 4] = cells[n, 4], cells[n, 5]
     return points
 
 
 @kernel
-def deskew_again(points: Array, times: Array, twist: Array) -> Array:
+def deskew_again(points: Array, seconds: Array, twist: Array) -> Array:
     """Deskewed points, moved on by a small twist that the path lacked: velocity and rate, in their axes."""
-    moved = points.copy()
+    moved = np.empty(points.shape)
     for n in range(len(points)):
+        moved[n, 3], moved[n, 4] = points[n, 3], points[n, 4]
         for i in range(3):
             j, k = (i + 1) % 3, (i + 2) % 3
-            moved[n, i] += times[n] * (twist[i] + twist[3 + j] * points[n, k] - twist[3 + k] * points[n, j])
+            speed = twist[i] + twist[3 + j] * points[n, k] - twist[3 + k] * points[n, j]
+            moved[n, i] = points[n, i] + seconds[n] * speed
     return moved
+
+
+@kernel
+def twist_of(path: Array) -> Array:
+    """The change of pose from its first to its last, in the first one's axes."""
+    first = matrix(from_quaternion(path[0, 3:]), 0), part(path[0], 0)
+    return minus(_seen_from(first, path, len(path) - 1), (UNIT, ZERO))[0]
+
+
+@kernel
+def _masked(points: Array, mask: Array) -> Array:
+    kept, count = np.empty(points.shape), 0
+    for n in range(len(points)):
+        for i in range(5):
+            kept[unsigned(count), i] = points[n, i]
+        count += mask[n]
+    return kept[:count]
 
 
 @dataclass(slots=True, eq=False)
@@ -75,9 +112,16 @@ class DeskewedSweep:
     static: Array | None = None  # a mask of those that are not known to move
     oriented: OrientedScan | None = None
 
-    def kept(self, rows: Array) -> Array:
-        """Of rows that go with the points, those for the static ones."""
-        return rows if self.static is None else rows.compress(self.static, axis=0)
+    def kept(self) -> Array:
+        """The static points."""
+        if self.static is None or np.count_nonzero(self.static) == len(self.points):
+            return self.points
+        return _masked(self.points, self.static)
+
+    def worth_matching(self, carried: Array, share: float = 1.0) -> tuple[Array, Array]:
+        """Up to this share of the static points, and how far those have been `carried`."""
+        static = np.ones(len(self.points), bool) if self.static is None else self.static
+        return worth_matching(self.points, carried, static, share)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -118,8 +162,7 @@ class Deskewer:
         if not self._trials or sweep.start == sweep.end:
             return False
         telling = 4.0 * max(_TELLING * sweep.cell, _NOISE)
-        first, last = (Pose.from_vector(prediction.path[k]) for k in (0, -1))
-        twist, earlier = (first.inverse() @ last).minus(Pose.identity()), self._earlier
+        twist, earlier = twist_of(prediction.path), self._earlier
         deskewed = cloud.points if self.needed else _deskewed(sweep, prediction)
         self._age += 1
         if earlier is None or self._age > _LONGEST:
@@ -157,4 +200,5 @@ def _misfit(scratch: VoxelMap, before: Array, after: Array, sweep: Sweep, seed: 
     fit = register(scratch, points, sweep, seed, (0.1 * sweep.cell) ** 2 * covariance)
     if fit is None:
         return sweep.cell
-    return float(np.median(np.abs(scratch.match(fit.points, fit.pose, 0.0)[:, RESIDUAL]))) + 1e-3
+    distances = np.sort(np.abs(scratch.match(fit.points, fit.pose, 0.0)[RESIDUAL]))
+    return float(distances[len(distances) // 2]) + 1e-3 if len(distances) else sweep.cell

@@ -8,13 +8,16 @@ import numpy as np
 from trn_nav.compiled import kernel, prefetch
 from trn_nav.geometry.rotations import Array
 from trn_nav.records import Scan
+from trn_nav.sensors.lidar.registration import hashing
 from trn_nav.sensors.lidar.registration.depth_image import mark_standing
-from trn_nav.sensors.lidar.registration.hashing import AHEAD, EMPTY, cell_key, enter, level_of, new_table
+from trn_nav.sensors.lidar.registration.hashing import EMPTY, cell_key, doublings, power_of_two, unsigned
 
 _SMALLEST_CELL = 0.05  # m: below this, a lidar's noise is thicker than the cell
 _POINTS_PER_CELL = 4  # A denser cloud is read in strides: more would not move the centroids.
 _FURTHEST = 1e7  # m, as far as the decoder lets through
 _LONGEST_SWEEP = 1.0  # s
+_BLOCK = 512  # points that are taken together, which fit the first-level cache
+_OUT_OF_RANGE = 31 << hashing.LEVEL  # the key of all such points
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -40,6 +43,34 @@ class Sweep:
 
 
 @kernel
+def _keys(block: Array, count: int, cell: float, near: float, far: float) -> Array:
+    """Of so many points in columns. Beyond `far`, cells grow with the range."""
+    keys, per_metre = np.empty(count, np.int64), 1.0 / cell
+    for n in range(count):
+        x, y, z = np.float64(block[0, n]), np.float64(block[1, n]), np.float64(block[2, n])
+        square = x * x + y * y + z * z
+        level = (doublings(square if square > far * far else far * far, far * far) + 1) >> 1
+        scale = per_metre * power_of_two(-level)
+        key = cell_key(x * scale, y * scale, z * scale, level)
+        keys[n] = key if (near * near <= square) & (square < _FURTHEST * _FURTHEST) else _OUT_OF_RANGE
+    return keys
+
+
+@kernel
+def _means(sums: Array, keys: Array, used: int, cell: float, has_doppler: bool) -> Array:
+    """Turn the sums into a sweep's cells, in place."""
+    count = 0
+    for row in range(used):
+        share, cells = 1.0 / sums[row, 4], unsigned(count)
+        for i in range(4):
+            sums[cells, i] = sums[row, i] * share
+        sums[cells, 4] = cell * power_of_two(keys[row] >> hashing.LEVEL)
+        sums[cells, 6] = sums[row, 6] * share if has_doppler else np.nan
+        count += keys[row] != _OUT_OF_RANGE
+    return sums[:count]
+
+
+@kernel
 def _centroids(
     points: Array,
     offsets: Array,
@@ -50,36 +81,37 @@ def _centroids(
     far: float,
     table: Array,
 ) -> Array:
-    """The mean place, time and Doppler of each cell's points. Beyond `far`, cells grow with the range."""
-    keys, taken = np.empty((2, len(points) // stride + 1), np.int64)
-    count = 0
-    for n in range(0, len(points), stride):
-        prefetch(points, 3 * (n + 4 * AHEAD * stride))
-        x, y, z = float(points[n, 0]), float(points[n, 1]), float(points[n, 2])
-        square = x * x + y * y + z * z
-        if not near * near <= square < _FURTHEST * _FURTHEST:
-            continue
-        level, scale, limit = 0, 1.0 / cell, far * far
-        while square > limit:
-            level, scale, limit = level + 1, 0.5 * scale, 4.0 * limit
-        keys[count], taken[count] = cell_key(x * scale, y * scale, z * scale, level), n
-        count += 1
-    rows, used = enter(table, keys[:count], 0, len(table) // 2)
-    cells, levels = np.zeros((used, 7)), np.empty(used, np.int8)
-    for k in range(count):
-        row, n = rows[k], taken[k]
-        if row != EMPTY:
-            for i in range(3):
-                cells[row, i] += points[n, i]
-            cells[row, 3] += offsets[n]
-            cells[row, 4] += 1.0
-            cells[row, 6] += doppler[n] if len(doppler) else np.nan
-            levels[row] = level_of(keys[k])
-    for row in range(used):
-        for i in (0, 1, 2, 3, 6):
-            cells[row, i] /= cells[row, 4]
-        cells[row, 4] = cell * (1 << levels[row])
-    return cells
+    """The mean place, time and Doppler of each cell's points."""
+    total, used = (len(points) + stride - 1) // stride, 0
+    capacity, block = min(len(table) // 2, total), np.empty((4, _BLOCK), np.float32)
+    sums, cell_keys = np.empty((capacity, 7)), np.empty(capacity, np.int64)
+    for start in range(0, total, _BLOCK):
+        count = min(_BLOCK, total - start)
+        for k in range(count):
+            n = unsigned((start + k) * stride)
+            prefetch(points, 3 * stride * (start + k + _BLOCK), 0)
+            block[0, k], block[1, k], block[2, k], block[3, k] = (
+                points[n, 0],
+                points[n, 1],
+                points[n, 2],
+                offsets[n],
+            )
+        keys, before = _keys(block, count, cell, near, far), used
+        rows, used = hashing.enter(table, keys, used, capacity)
+        fresh = sums[before:used].ravel()
+        for k in range(len(fresh)):
+            fresh[k] = 0.0
+        for k in range(count):
+            row = rows[k]
+            if row >= 0:
+                for i in range(4):
+                    sums[row, i] += block[i, k]
+                sums[row, 4] += 1.0
+                cell_keys[row] = keys[k]
+        for k in range(count if len(doppler) else 0):
+            if rows[k] >= 0:
+                sums[rows[k], 6] += doppler[unsigned((start + k) * stride)]
+    return _means(sums, cell_keys, used, cell, len(doppler) > 0)
 
 
 @kernel
@@ -88,15 +120,19 @@ def _median_range(points: Array, near: float) -> tuple[float, float]:
     stride = len(points) // 256 | 1
     ranges, count, tried = np.empty(len(points) // stride + 1), 0, 0
     for n in range(0, len(points), stride):
-        distance = math.sqrt(float(points[n, 0]) ** 2 + float(points[n, 1]) ** 2 + float(points[n, 2]) ** 2)
-        ranges[count] = distance
-        count, tried = count + (near <= distance < _FURTHEST), tried + 1
+        x, y, z = np.float64(points[n, 0]), np.float64(points[n, 1]), np.float64(points[n, 2])
+        ranges[count] = distance = math.sqrt(x * x + y * y + z * z)
+        count, tried = count + ((near <= distance) & (distance < _FURTHEST)), tried + 1
+    low, high = 0.0, _FURTHEST
     for n in range(count if count >= 8 else 0):  # By counting: Numba takes seconds to compile a sort.
+        if not low < ranges[n] < high:
+            continue
         below = within = 0
         for other in range(count):
             below, within = below + (ranges[other] < ranges[n]), within + (ranges[other] <= ranges[n])
         if below <= count // 2 < within:
             return ranges[n], count / tried
+        low, high = (low, ranges[n]) if below > count // 2 else (ranges[n], high)
     return 0.0, 0.0
 
 
@@ -108,8 +144,8 @@ def _centre_times(cells: Array) -> tuple[float, float, float]:
         middle += cells[n, 3]
     middle /= max(len(cells), 1)
     for n in range(len(cells)):
-        cells[n, 3] -= middle
-        first, last = min(first, cells[n, 3]), max(last, cells[n, 3])
+        cells[n, 3] = time = cells[n, 3] - middle
+        first, last = time if time < first else first, time if time > last else last
     return middle, max(first, -_LONGEST_SWEEP), min(last, _LONGEST_SWEEP)
 
 
@@ -118,7 +154,7 @@ class Downsampler:
 
     def __init__(self, points: int, min_range: float) -> None:
         self._points, self._min_range = points, min_range
-        self._table = new_table(2 * points)
+        self._table = hashing.new_table(2 * points)
         self._cell = 0.0
 
     def downsample(self, scan: Scan) -> Sweep | None:

@@ -7,24 +7,30 @@ import numpy as np
 
 from trn_nav.compiled import kernel
 from trn_nav.geometry import Array, Pose
-from trn_nav.sensors.lidar.registration import evidence
-from trn_nav.sensors.lidar.registration.degeneracy import Directions
+from trn_nav.geometry.matrices import (
+    add_product,
+    dense,
+    identity,
+    inverse,
+    product,
+    projected,
+    transpose,
+    zeros,
+)
+from trn_nav.geometry.pose import stacked
+from trn_nav.sensors.lidar.registration.degeneracy import ALL_CLEAR, Directions, analyse, discount
+from trn_nav.sensors.lidar.registration.descent import FEWEST_INLIERS, OPTIMISM, descend, seen_rows
 from trn_nav.sensors.lidar.registration.downsampling import Sweep
-from trn_nav.sensors.lidar.registration.dynamic_points import without_self_returns, worth_matching
-from trn_nav.sensors.lidar.registration.voxel_map import JACOBIAN, VoxelMap
+from trn_nav.sensors.lidar.registration.evidence import hessian_of, trust_of
+from trn_nav.sensors.lidar.registration.matching import CHOSEN, POINT, new_memo
+from trn_nav.sensors.lidar.registration.self_returns import mute_self_returns
+from trn_nav.sensors.lidar.registration.shapes import SCAN
+from trn_nav.sensors.lidar.registration.voxel_map import VoxelMap
 
 BASIN = 3.0  # cells: how far off one descent may start
-_POINTS, _COARSE_POINTS = 1000, 500
-_MOST_STEPS = 30
-_SMALL_STEP = 4.0  # squared, in the metric of the fit's own information
-_FEWEST_INLIERS = 20.0
-_WIDE, _NARROW, _SETTLED = 0.5, 0.06, 0.01  # cells: of the points' sigma, and of a step
-# The seed holds the directions that the scan does not show, and no more: it is taken to be this much less
-# certain than it says, and uncertain by this many cells at the least.
-_LOOSE, _SLACK = 3.0, 0.1
 FAINT = np.full(6, 0.5)  # the clearness at which each direction has faded out: noise alone stays below it
-# The Hessian takes each residual to be independent, but neighbours share a shape and the shape's errors.
-_OPTIMISM = 3.0
+_POINTS, _COARSE_POINTS = 1000, 500
+_WIDE = 0.5  # cells of the points' sigma, above which a coarse descent comes first
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -41,20 +47,13 @@ class Fit:
     @property
     def ease(self) -> float:
         """From 1 to 3, as every direction is clear and the map explains the scan: what work to save."""
-        return min(
-            max(min(0.7 * float(self.directions.clearness.min()), 12.0 * (self.overlap - 0.6)), 1.0), 3.0
-        )
+        clearness = min(self.directions.clearness.tolist())
+        return min(max(min(0.7 * clearness, 12.0 * (self.overlap - 0.6)), 1.0), 3.0)
 
 
 def spread_out(points: Array, count: int) -> Array:
     """About `count` of the points, from all over the scan."""
     return points if len(points) <= count else points.take(np.arange(count) * len(points) // count, axis=0)
-
-
-def point_sigma(covariance: Array, sweep: Sweep) -> float:
-    """How far a pose error of one sigma moves the points."""
-    variances = covariance.diagonal()
-    return math.sqrt(variances[:3].max() + variances[3:].max() * sweep.reach**2)
 
 
 def register(
@@ -67,112 +66,55 @@ def register(
     faint: Array = FAINT,
 ) -> Fit | None:
     """Fit deskewed points to the map. None if too few find a shape. `SelfReturns` gives `carried`."""
-    pose, sigma = seed, 2.0 * point_sigma(covariance, sweep)
-    slack = np.repeat([1.0, 1.0 / sweep.reach], 3) * _SLACK * sweep.cell
-    prior = _Prior(seed, _LOOSE**2 * covariance + np.diag(slack**2))
-    if starts := _starts(seed, covariance, sweep):
-        pose = _best_start(voxels, spread_out(points, _COARSE_POINTS), sweep, prior, [seed, *starts])
+    pose, variances, covariance = seed, covariance.diagonal().tolist(), dense(covariance)
+    sigma = min(2.0 * math.sqrt(max(variances[:3]) + max(variances[3:]) * sweep.reach**2), BASIN * sweep.cell)
+    if sum(variances[:3]) + sum(variances[3:]) * sweep.reach**2 >= (BASIN * sweep.cell) ** 2 and (
+        starts := _starts(seed, covariance, sweep)
+    ):
+        pose = _best_start(voxels, spread_out(points, _COARSE_POINTS), sweep, covariance, [seed, *starts])
         sigma = 2.0 * sweep.cell
-    sigma = min(sigma, BASIN * sweep.cell)
-    if carried is not None:
-        points, carried = worth_matching(points, carried)
     while True:
-        matches = voxels.match(points, pose, sigma)
-        if carried is not None:
-            matches = without_self_returns(matches, carried, pose.R)
-        if len(matches) < _FEWEST_INLIERS:
+        memo, coarse = new_memo(len(points)), sigma > _WIDE * sweep.cell
+        matches = voxels.match(points, pose, sigma, memo)
+        matched = matches.shape[1] - (0 if carried is None else mute_self_returns(matches, carried, pose.R))
+        if matched < FEWEST_INLIERS:
             return None
-        directions = Directions.of(matches, sigma, faint)
-        coarse = sigma > _WIDE * sweep.cell
-        count = _COARSE_POINTS if coarse else _POINTS
-        chosen, first = directions.choose(points, directions.discount(matches), count)
-        pose, sums, last = _descend(voxels, chosen, sweep, pose, sigma, prior, directions, first)
+        directions, numbers = analyse(matches, sigma, faint, _COARSE_POINTS if coarse else _POINTS)
+        chosen, memo, poses = points.take(numbers, 0), memo.take(numbers, 0), _rows(seed, pose)
+        poses, root, inliers, fitting, conflict = descend(
+            voxels.arrays, chosen, memo, poses, covariance, (sigma, sweep.cell, sweep.reach), (*directions,)
+        )
         if not coarse:
             break
-        sigma = 0.2 * _WIDE * sweep.cell
-    if sums.inliers < _FEWEST_INLIERS:
+        pose, sigma = Pose.from_rows(poses), 0.2 * _WIDE * sweep.cell
+    if inliers < FEWEST_INLIERS:
         return None
-    facing = evidence.products(last, evidence.trust_of(last, 0.0)[0], JACOBIAN, 3)
-    seen = directions.fade > 0.0
-    motions = directions.motions[seen]
-    values, axes = np.linalg.eigh(motions @ sums.hessian @ motions.T)
-    values = np.maximum(values, 1e-9)
-    root = (axes * np.sqrt(values)).T * directions.fade[seen] @ directions.duals[seen]
-    offered = evidence.products(last, np.ones(len(last)), JACOBIAN, 3)
+    overlap = min(matched / len(points), 1.0) * fitting
     return Fit(
-        pose=directions.pinned(pose.plus(prior.step(pose, sums)), seed),
-        measured=directions.pinned(
-            pose.plus(-(motions @ sums.gradient @ axes / values) @ axes.T @ motions), seed
-        ),
-        root=root / math.sqrt(_OPTIMISM * max(sums.misfit, 1.0)),
-        overlap=min(len(matches) / len(points), 1.0) * sums.inliers / len(last),
-        conflict=float(evidence.principal(offered - facing, offered + _FEWEST_INLIERS * np.eye(3))[0][-1]),
-        points=chosen,
-        directions=directions,
+        Pose.from_rows(poses, 4), Pose.from_rows(poses, 8), root, overlap, conflict, chosen, directions
     )
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class _Prior:
-    pose: Pose
-    covariance: Array
-
-    def step(self, pose: Pose, sums: evidence.Sums) -> Array:
-        """The Gauss-Newton step to the most likely pose."""
-        return _step(self.covariance, pose.minus(self.pose), sums.hessian, sums.gradient)
-
-
-@kernel
-def _step(covariance: Array, offset: Array, hessian: Array, gradient: Array) -> Array:
-    inverse = np.ascontiguousarray(np.linalg.inv(_OPTIMISM * np.eye(6) + covariance @ hessian))
-    return -(inverse @ (_OPTIMISM * offset + covariance @ gradient))
-
-
-def _descend(
-    voxels: VoxelMap,
-    points: Array,
-    sweep: Sweep,
-    pose: Pose,
-    sigma: float,
-    prior: _Prior,
-    directions: Directions | None = None,
-    first: Array | None = None,
-) -> tuple[Pose, evidence.Sums, Array]:
-    """Step, while the robust kernel narrows and the voxels get finer. `first` are the first matches."""
-    for remaining in reversed(range(_MOST_STEPS)):
-        if first is None:
-            matches = voxels.match(points, pose, sigma)
-            matches = directions.discount(matches) if directions else matches
-        else:
-            matches, first = first, None
-        sums = evidence.sum_up(matches, sigma)
-        step = prior.step(pose, sums)
-        moved = sweep.moved(step)
-        small = moved < _SETTLED * sweep.cell or step @ sums.hessian @ step < _OPTIMISM * _SMALL_STEP
-        if not remaining or sums.inliers < _FEWEST_INLIERS or (small and sigma < _NARROW * sweep.cell):
-            break
-        pose = pose.plus(step)
-        sigma = min(0.8 * sigma, max(moved, 0.4 * sigma if sigma > 0.3 * sweep.cell else 0.0))
-    return pose, sums, matches
+def _rows(seed: Pose, start: Pose) -> Array:
+    return stacked(seed.R, seed.p, start.R, start.p)
 
 
 def _starts(seed: Pose, covariance: Array, sweep: Sweep) -> list[Pose]:
     """More seeds, along each axis that is too uncertain for one descent."""
     basin, scale = BASIN * sweep.cell, np.repeat([1.0, sweep.reach], 3)
-    if covariance.diagonal() @ scale**2 < basin**2:
-        return []
     variances, axes = np.linalg.eigh(covariance * np.outer(scale, scale))
     wide = (axes * np.sqrt(np.abs(variances))).T[variances > basin**2]
     return [seed.plus(sigmas * axis / scale) for axis in wide for sigmas in (1.0, -1.0, 2.0, -2.0)]
 
 
-def _best_start(voxels: VoxelMap, points: Array, sweep: Sweep, prior: _Prior, starts: list[Pose]) -> Pose:
-    """Descend from each, and keep the one that fits most points."""
-    best, most = prior.pose, 0.0
+def _best_start(voxels: VoxelMap, points: Array, sweep: Sweep, covariance: Array, starts: list[Pose]) -> Pose:
+    """Descend from each, and keep the one that fits most points. The first is the seed."""
+    best, most, sizes = starts[0], 0.0, (BASIN * sweep.cell, sweep.cell, sweep.reach)
     for start in starts:
-        pose, sums, _ = _descend(voxels, points, sweep, start, BASIN * sweep.cell, prior)
-        if sums.inliers > 1.1 * most:  # in a tie, as along a degenerate direction, stay near the seed
-            best, most = pose, sums.inliers
+        memo, poses = new_memo(len(points)), _rows(starts[0], start)
+        poses, _, inliers, *_ = descend(voxels.arrays, points, memo, poses, covariance, sizes, (*ALL_CLEAR,))
+        if inliers > 1.1 * most:  # in a tie, as along a degenerate direction, stay near the seed
+            best, most = Pose.from_rows(poses), inliers
     return best
 
 
@@ -181,10 +123,29 @@ def share_of_newest(voxels: VoxelMap, fit: Fit, pose: Pose) -> tuple[Array, Arra
 
     In a degenerate direction the older map holds nothing in place, so the share there is one.
     """
-    points, seen = spread_out(fit.points, _COARSE_POINTS), fit.directions.fade > 0.0
-    matches, motions = fit.directions.discount(voxels.match(points, pose, 0.0)), fit.directions.motions[seen]
-    hessian = motions @ evidence.sum_up(matches, 0.0).hessian @ motions.T + 1e-6 * np.eye(len(motions))
-    parts, axes, duals = evidence.principal(motions @ evidence.older_hessian(matches) @ motions.T, hessian)
-    older, axes = np.clip(parts, 0.0, 1.0), (axes @ motions).T
-    noise = axes * np.sqrt((1.0 - older) * _OPTIMISM * len(points) / len(fit.points))
-    return np.eye(6) - (axes * older) @ duals @ fit.directions.duals[seen], noise @ noise.T
+    points = spread_out(fit.points, _COARSE_POINTS)
+    memo, variance = new_memo(len(points)), OPTIMISM * len(points) / len(fit.points)
+    matches = voxels.match(points, pose, 0.0, memo)
+    return _share(matches, voxels.arrays[1], memo, voxels.scans, (*fit.directions,), variance)
+
+
+@kernel
+def _share(
+    matches: Array, voxels: Array, memo: Array, scan: int, analysis: tuple[Array, ...], variance: float
+) -> tuple[Array, Array]:
+    directions = Directions(*analysis)
+    discount(matches, directions)
+    motions, weights = seen_rows(directions.motions, directions.fade), trust_of(matches, 0.0)[1]
+    hessian = projected(motions, hessian_of(matches, weights))
+    for n in range(len(weights)):  # Leave the part that is owed to the newest scan.
+        voxel = voxels[memo[int(matches[POINT, n]), CHOSEN]]
+        weights[n] *= max(1.0 - (SCAN * scan - voxel.touched) / voxel.count, 0.0)
+    newest = projected(motions, hessian_of(matches, weights))
+    for k in range(len(hessian)):
+        hessian[k, k], newest[k, k] = hessian[k, k] + 1e-6, newest[k, k] + 1e-6
+    ways, duals = product(transpose(motions), inverse(hessian)), seen_rows(directions.duals, directions.fade)
+    share, noise = identity(6), zeros(6, 6)
+    add_product(share, -1.0, transpose(motions), duals)
+    add_product(share, 1.0, product(ways, newest), duals)
+    add_product(noise, variance, product(ways, newest), transpose(ways))
+    return share, noise

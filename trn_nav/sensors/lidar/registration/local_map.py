@@ -9,14 +9,10 @@ from trn_nav.filter.update import whitening
 from trn_nav.geometry import Array, Pose
 from trn_nav.sensors.lidar.registration.deskew import DeskewedSweep, deskew_again
 from trn_nav.sensors.lidar.registration.downsampling import Sweep
-from trn_nav.sensors.lidar.registration.dynamic_points import (
-    DepthViews,
-    SelfReturns,
-    riding_along,
-    static_points,
-)
-from trn_nav.sensors.lidar.registration.icp import BASIN, FAINT, Fit, register, spread_out
+from trn_nav.sensors.lidar.registration.dynamic_points import DepthViews, static_points
+from trn_nav.sensors.lidar.registration.icp import BASIN, FAINT, Fit, register
 from trn_nav.sensors.lidar.registration.search import Found, OrientedScan, Search
+from trn_nav.sensors.lidar.registration.self_returns import SelfReturns, riding_along
 from trn_nav.sensors.lidar.registration.voxel_map import VoxelMap
 
 _VOXELS_PER_POINT = 12
@@ -30,8 +26,18 @@ _PAUSE = 5  # scans after a search that found nothing better
 _SKEWED = 0.2  # cells: a scan that the prediction's error has skewed by more is deskewed again
 
 
-def is_wide(covariance: Array, sweep: Sweep) -> bool:
-    return bool(covariance.diagonal()[:3].sum() > max(_WIDE, sweep.cell) ** 2)
+def is_wide(covariance: Array, sweep: Sweep, factor: float = 1.0) -> bool:
+    return factor * _variance(covariance) > max(_WIDE, sweep.cell) ** 2
+
+
+def _variance(covariance: Array) -> float:
+    """Of a pose's place."""
+    return float(covariance.item(0, 0) + covariance.item(1, 1) + covariance.item(2, 2))
+
+
+def _motion(first: Pose, second: Pose) -> Array:
+    """From one to the other, as a pose error in the first one's axes."""
+    return second.minus(first).reshape(2, 3).dot(first.R).ravel()
 
 
 class LocalMap:
@@ -56,7 +62,7 @@ class LocalMap:
         if not self.voxels.scans:
             self._self_returns.forget()
             self._self_returns.carried(cloud.points, np.zeros(6))
-        self.voxels.insert(cloud.kept(cloud.points), pose)
+        self.voxels.insert(cloud.kept(), pose)
         self.views.add(cloud.sweep.stamp, cloud.points, pose)
         self._newest = cloud, pose
         self.follow(cloud, pose)
@@ -67,26 +73,24 @@ class LocalMap:
 
     def register(self, cloud: DeskewedSweep, seed: Pose, covariance: Array) -> Fit | None:
         """This may deskew the cloud again, and find that some of it moves."""
-        sweep, variance, start, self._start = cloud.sweep, covariance.diagonal()[:3].sum(), self._start, None
+        sweep, variance, start, self._start = cloud.sweep, _variance(covariance), self._start, None
         if is_wide(covariance, sweep):
             turned = self.turned(cloud, seed, covariance)
-            fit = self.fit_found(cloud, *turned, start or self.search(cloud, *turned))
+            found = start or (self._search and self._search.standing()) or self.search(cloud, *turned)
+            fit = self.fit_found(cloud, *turned, found)
             return self._deskewed_again(cloud, seed, fit)
         self._search = None
         proven = cloud.static  # by Doppler
         if proven is None:
             cloud.static = static_points(cloud.points, seed, list(self.views.kept), 3.0 * math.sqrt(variance))
         carried = self._carried(cloud, seed, variance)
-        points = cloud.kept(cloud.points)
-        count = round(len(points) * 2.0 / (1.0 + self._ease))
-        fit = register(
-            self.voxels, spread_out(points, count), sweep, seed, covariance, spread_out(carried, count)
-        )
+        points, travels = cloud.worth_matching(carried, 2.0 / (1.0 + self._ease))
+        fit = register(self.voxels, points, sweep, seed, covariance, travels)
         self._pause = max(self._pause - 1, 0)
         if self._is_lost(fit) and not self._pause:
             if again := self._reacquire(DeskewedSweep(sweep, cloud.points, proven), seed, covariance, fit):
                 fit, cloud.static = replace(again, reacquired=True), proven
-                carried = np.zeros((len(cloud.kept(cloud.points)), 3))
+                carried = np.zeros((len(cloud.points), 3))
                 self._self_returns.forget()
             else:
                 self._pause = _PAUSE
@@ -118,7 +122,7 @@ class LocalMap:
         found = search.find(self.voxels, before, pose, scan, seed, covariance)
         if self._search and not len(found.undecided) and np.linalg.norm(found.shift) > found.sigma:
             self.voxels.clear()  # The scans that joined it at the wrong velocity have smeared it.
-            self.voxels.insert(newest.kept(newest.points), pose)
+            self.voxels.insert(newest.kept(), pose)
         self._search = search if len(found.undecided) else None
         return found
 
@@ -132,16 +136,16 @@ class LocalMap:
             axes * variances.clip(max=min(found.sigma, 0.9 * BASIN * cloud.sweep.cell) ** 2) @ axes.T
         )
         seeds[3:, 3:] = covariance[3:, 3:]
-        points, faint = cloud.kept(cloud.points), FAINT.copy()
+        faint = FAINT.copy()
         faint[: len(found.undecided)] = np.inf if found.contested else _UNMISTAKABLE
         carried = self._carried(cloud, pose, found.sigma**2)
         if found.contested:
-            carried = riding_along(points, found.undecided[0] @ pose.R)
-        fit = register(self.voxels, points, cloud.sweep, pose, seeds, carried, faint)
+            carried = riding_along(cloud.points, found.undecided[0] @ pose.R)
+        fit = self._fit(cloud, pose, seeds, carried, faint)
         if fit and math.dist(fit.pose.p, pose.p) > _STRAYED * found.sigma and not len(found.undecided):
             # One sharp face that has moved can draw ICP away from what many things have voted for.
             way, faint[0] = (fit.pose.p - pose.p) @ pose.R / math.dist(fit.pose.p, pose.p), np.inf
-            fit = register(self.voxels, points, cloud.sweep, pose, seeds, riding_along(points, way), faint)
+            fit = self._fit(cloud, pose, seeds, riding_along(cloud.points, way), faint)
         if fit is None:
             return None
         # Along a decided direction the votes are evidence too, where ICP has none.
@@ -153,12 +157,17 @@ class LocalMap:
         information[:3, :3] += voted @ voted.T / found.sigma**2
         return replace(fit, root=whitening(information), measured=fit.pose)
 
+    def _fit(
+        self, cloud: DeskewedSweep, seed: Pose, covariance: Array, carried: Array | None, faint: Array = FAINT
+    ) -> Fit | None:
+        points, travels = (cloud.kept(), None) if carried is None else cloud.worth_matching(carried)
+        return register(self.voxels, points, cloud.sweep, seed, covariance, travels, faint)
+
     def _carried(self, cloud: DeskewedSweep, pose: Pose, variance: float) -> Array:
         """A motion that may be none, by its `variance`, carries nothing."""
-        motion = (self._last[1].inverse() @ pose).minus(Pose.identity())
-        return cloud.kept(
-            self._self_returns.carried(cloud.points, motion * (motion[:3] @ motion[:3] > 9.0 * variance))
-        )
+        motion = _motion(self._last[1], pose)
+        moved = math.hypot(*motion.tolist()[:3]) ** 2 > 9.0 * variance
+        return self._self_returns.carried(cloud.points, motion if moved else np.zeros(6))
 
     def _deskewed_again(
         self, cloud: DeskewedSweep, seed: Pose, fit: Fit | None, carried: Array | None = None
@@ -167,8 +176,9 @@ class LocalMap:
         sweep, seconds = cloud.sweep, (cloud.sweep.stamp - self._last[0]) * 1e-9
         if fit is None or seconds <= 0.0 or self._search:
             return fit
-        twist = (seed.inverse() @ fit.pose).minus(Pose.identity()) / seconds
-        if sweep.moved(twist) * (sweep.end - sweep.start) * 1e-9 < _SKEWED * sweep.cell:
+        twist = _motion(seed, fit.pose) / seconds
+        skew = sweep.moved(twist) * (sweep.end - sweep.start) * 1e-9
+        if skew < _SKEWED * sweep.cell:
             return fit
         alone = self.voxels.scans == 1 and self._newest and self._newest[0].sweep.stamp == self._last[0]
         if alone and self._newest:  # That scan was skewed alike.
@@ -176,10 +186,12 @@ class LocalMap:
             first.points = deskew_again(first.points, first.sweep.cells[:, 3].copy(), twist)
             first.oriented = None
             self.voxels.clear()
-            self.voxels.insert(first.kept(first.points), pose)
+            self.voxels.insert(first.kept(), pose)
         points = deskew_again(cloud.points, sweep.cells[:, 3].copy(), twist)
-        near = np.diag(np.repeat([1.0, 1.0 / sweep.reach], 3) ** 2) * (_SKEWED * sweep.cell) ** 2
-        again = register(self.voxels, cloud.kept(points), sweep, fit.pose, near, carried)
+        near = (
+            np.diag(np.repeat([1.0, 1.0 / sweep.reach], 3) ** 2) * min(0.5 * skew, _SKEWED * sweep.cell) ** 2
+        )
+        again = self._fit(DeskewedSweep(sweep, points, cloud.static), fit.pose, near, carried)
         if again is None or len(again.root) != len(fit.root):
             again = fit
         if not alone and again.overlap <= fit.overlap:
@@ -199,7 +211,7 @@ class LocalMap:
     def _reacquire(self, cloud: DeskewedSweep, seed: Pose, covariance: Array, lost: Fit | None) -> Fit | None:
         """Descend from further away, and failing that, search."""
         near = covariance + np.diag(np.repeat([0.5 * BASIN * cloud.sweep.cell, _LOST_TURN], 3) ** 2)
-        fit = register(self.voxels, cloud.kept(cloud.points), cloud.sweep, seed, near)
+        fit = register(self.voxels, cloud.kept(), cloud.sweep, seed, near)
         if fit and fit.overlap > (_BETTER * lost.overlap if lost else 0.0) and not self._is_lost(fit):
             return fit
         if cloud.static is not None:  # Doppler has borne out the velocity.

@@ -6,34 +6,33 @@ to an object and not to a point, and weighs more the further that lies to the si
 road. So a lorry that keeps pace counts for less than a tree.
 """
 
+import math
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from trn_nav.compiled import kernel
 from trn_nav.geometry import Array, Pose
-from trn_nav.sensors.lidar.registration.degeneracy import Directions
+from trn_nav.geometry.triples import add, apply, dot, matrix, part, put_row, row
+from trn_nav.sensors.lidar.registration.ballot import CELL, GRID, NORMAL, RANGE, STEPS, VOTERS, WIDTH, Ballot
+from trn_nav.sensors.lidar.registration.degeneracy import analyse
 from trn_nav.sensors.lidar.registration.depth_image import FREE
 from trn_nav.sensors.lidar.registration.downsampling import Sweep
-from trn_nav.sensors.lidar.registration.evidence import products, trust_of
+from trn_nav.sensors.lidar.registration.evidence import KERNEL_WIDTH
 from trn_nav.sensors.lidar.registration.icp import BASIN, register, spread_out
-from trn_nav.sensors.lidar.registration.voxel_map import JACOBIAN, POINT, VoxelMap
+from trn_nav.sensors.lidar.registration.matching import JACOBIAN, POINT, RESIDUAL, VARIANCE
+from trn_nav.sensors.lidar.registration.voxel_map import VoxelMap
 
-_STEPS = 20  # of the grid, to each side
 _COARSE = 0.75  # cells of uncertainty, which pass over the voxels that one scan cannot fill
-_VOTERS = 400
-_OBJECT, _OBJECT_ANGLE = 12.0, 0.25  # the width of what has one vote: in cells, and the least, of its range
-_ROADSIDE = 30.0  # m
+_OBJECT = 12.0  # cells: the width of what has one vote
 _MOST_ROUNDS = 4
-_ALIKE = 0.7  # the least cosine between the normals of two points that are laid on each other
-_RING_GAP = 0.02  # rad: how far apart in height two scans' points on one upright thing may be
-_RAY_GAP = 0.01  # rad: the same across
 # Of the votes that they do not share, a winner has _ODDS times a rival's. It also has _LEAD of them in all
 # ballots together, and _LEAST_LEAD more in each. A rival with _CONTEST in each has something behind it.
 _ODDS, _LEAD, _LEAST_LEAD, _CONTEST = 2.0, 1.2, 0.3, 0.75
 _MEMORY = 8  # pairs of scans
-_GRID = np.mgrid[-_STEPS : _STEPS + 1, -_STEPS : _STEPS + 1].reshape(2, -1).T.astype(float)
+_REST = 4  # scans that do not vote, after a full memory of ballots in which nothing has had a say
+_SQUARES = np.square(GRID).sum(axis=1)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -43,28 +42,40 @@ class OrientedScan:
     sweep: Sweep
     points: Array
     normals: Array  # (n, 3) in the lidar's axes; zero for a point that says nothing
-    loose: Array  # (n,) bool: standing free, as on a pole or a tree, so that it holds every direction
 
     @staticmethod
     def of(sweep: Sweep, points: Array, scratch: VoxelMap) -> "OrientedScan":
         scratch.clear()
         scratch.insert(points, Pose.identity())
         matches = scratch.match(points, Pose.identity(), _COARSE * sweep.cell)
-        matches = matches[trust_of(matches, 0.0)[0] > 0.25]
-        owners, normals = matches[:, POINT].astype(np.intp), np.zeros((len(points), 3))
-        Directions.of(matches, 0.0, np.zeros(6)).discount(matches)
-        normals[owners] = matches[:, JACOBIAN : JACOBIAN + 3]
-        loose = points[:, 4] == FREE
-        normals[loose] = 0.0
-        return OrientedScan(sweep, points, normals, loose)
+        matches = matches.compress(matches[RESIDUAL] ** 2 < KERNEL_WIDTH**2 * matches[VARIANCE], axis=1)
+        analyse(matches, 0.0, np.zeros(6), VOTERS)
+        normals = np.zeros((len(points), 3))
+        normals[matches[POINT].astype(np.intp)] = matches[JACOBIAN : JACOBIAN + 3].T
+        normals[points[:, 4] == FREE] = (
+            0.0  # What stands free, as a pole or a tree does, holds every direction.
+        )
+        return OrientedScan(sweep, points, normals)
 
     def across(self, axes: Array, pose: Pose) -> Array:
-        """Rows of place, normal, cell size and range, in these axes, of the points that face across."""
-        normals = self.normals @ (axes @ pose.R).T
-        kept = self.loose | (np.square(normals[:, :2]).sum(axis=1) > 0.25)
-        points, normals = self.points[kept], normals[kept]
-        places, ranges = pose.apply(points[:, :3]) @ axes.T, np.linalg.norm(points[:, :3], axis=1)
-        return np.column_stack((places, normals, points[:, 3], ranges))
+        """The points that face across, in these axes, as a Ballot takes them."""
+        return _across(self.points, self.normals, axes.dot(pose.R), axes.dot(pose.p))
+
+
+@kernel
+def _across(points: Array, normals: Array, R: Array, p: Array) -> Array:
+    rows, turn, shift, count = np.empty((len(points), WIDTH)), matrix(R, 0), part(p, 0), 0
+    for n in range(len(points)):
+        point, (x, y, z) = row(points, n), apply(turn, row(normals, n))
+        if (points[n, 4] == FREE) | (x * x + y * y > 0.25):
+            put_row(rows, count, add(apply(turn, point), shift))
+            rows[count, NORMAL], rows[count, NORMAL + 1], rows[count, NORMAL + 2] = x, y, z
+            rows[count, CELL], rows[count, RANGE], count = (
+                points[n, 3],
+                math.sqrt(dot(point, point)),
+                count + 1,
+            )
+    return rows[:count]
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -75,41 +86,22 @@ class Found:
     contested: bool  # whether a rival has votes of its own. If not, the scans have merely shown too little.
 
 
-@kernel
-def _votes(voters: Array, before: Array, step: float) -> Array:
-    """For each voter and each shift on the grid, 1 if that lays it on a like point of the scan before."""
-    side = 2 * _STEPS + 1
-    votes = np.zeros((len(voters), side * side), np.float32)
-    for n in range(len(voters)):
-        x, y, z, nx, ny, nz, size, distance = voters[n]
-        height = max(size, _RING_GAP * distance)
-        radius = max(max(0.75 * size, _RAY_GAP * distance) / step, 1.3)
-        for m in range(len(before)):
-            u, v = (before[m, 0] - x) / step + _STEPS, (before[m, 1] - y) / step + _STEPS
-            if not ((abs(before[m, 2] - z) < height) & (-1.0 < u < side) & (-1.0 < v < side)):
-                continue
-            mx, my, mz = before[m, 3], before[m, 4], before[m, 5]
-            lengths = (nx * nx + ny * ny + nz * nz) * (mx * mx + my * my + mz * mz)
-            if (nx * mx + ny * my + nz * mz) ** 2 < _ALIKE**2 * lengths:
-                continue
-            for i in range(max(int(u - radius) + 1, 0), min(int(u + radius) + 1, side)):
-                for j in range(max(int(v - radius) + 1, 0), min(int(v + radius) + 1, side)):
-                    near = 2.0 - 2.0 * ((i - u) ** 2 + (j - v) ** 2) / radius**2
-                    votes[n, i * side + j] = max(votes[n, i * side + j], min(near, 1.0))
-    return votes
-
-
 class Search:
     """For one error of velocity, which the IMU carries unchanged from one pair of scans to the next."""
 
     def __init__(self, first: OrientedScan, pose: Pose, second: OrientedScan, covariance: Array) -> None:
         """`pose` is the first scan's, and `covariance` that of the second's seed."""
         normals = first.normals @ pose.R.T
-        self._axes = np.linalg.eigh(products(normals, np.ones(len(normals)), 0, 3))[1].T.copy()
+        self._axes = np.linalg.eigh(normals.T.dot(normals))[1].T.copy()
         sigma = np.sqrt(np.linalg.eigvalsh(covariance[:3, :3])[-1])
-        self._step = max(3.0 * sigma / _STEPS, 0.5 * first.sweep.cell) / _between(first, second)  # m/s
-        self._ballots: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
-        self._totals: deque[Array] = deque(maxlen=_MEMORY)
+        self._step = max(3.0 * sigma / STEPS, 0.5 * first.sweep.cell) / _between(first, second)  # m/s
+        self._ballots: deque[Ballot] = deque(maxlen=_MEMORY)
+        self._silent = 0  # ballots in a row
+        self._standing: list[Found] = []
+
+    def standing(self) -> Found | None:
+        """The last result, if it stands for one more scan. A bare tunnel is not searched at every one."""
+        return self._standing.pop() if self._standing else None
 
     def find(
         self,
@@ -124,20 +116,13 @@ class Search:
         lift = self._lift(voxels, scan, seed, covariance)
         seed = Pose(seed.R, seed.p + lift)
         step = self._step * _between(before, scan)
-        voters = scan.across(self._axes, seed)
-        voters, weights = _electorate(voters, self._axes @ seed.p, _OBJECT * scan.sweep.cell)
-        x, y, loose = voters[:, 3], voters[:, 4], ~voters[:, 3:6].any(axis=1)
-        holds = np.array([x * x + loose, y * y + loose, 2.0 * x * y]) * weights
-        aside = np.hypot(*(voters[:, 1:3] - self._axes[1:] @ seed.p).T).clip(max=_ROADSIDE)
-        holds = np.vstack((holds, holds * aside))
-        votes = _votes(voters, _downsampled(before.across(self._axes, at), step), step)
-        holds = holds.astype(np.float32)
-        self._ballots.append((votes, holds))
-        self._totals.append(holds @ votes)
+        points, earlier = scan.across(self._axes, seed), before.across(self._axes, at)
+        self._ballots.append(Ballot(points, earlier, self._axes @ seed.p, step, _OBJECT * scan.sweep.cell))
 
         shift, gains, losses = self._count()
-        ways, near = _GRID - shift, max(2.0 * BASIN * scan.sweep.cell / step, _STEPS / 3.0)
-        chance = np.median(losses, axis=1, keepdims=True)  # In foliage, any shift finds some points.
+        ways, near = GRID - shift, max(2.0 * BASIN * scan.sweep.cell / step, STEPS / 3.0)
+        half = len(GRID) // 2
+        chance = np.partition(losses, half)[:, half, None]  # In foliage, any shift finds some points.
         gains, losses = gains - chance, losses - chance
         rivals = (gains[0] < _LEAST_LEAD + _LEAD / len(self._ballots)) | (gains[1] < _ODDS * losses[1])
         axes = np.linalg.eigh(ways[rivals].T @ ways[rivals])[1].T[::-1]
@@ -145,7 +130,16 @@ class Search:
         far = (np.abs(ways @ unsure.T) > near).any(axis=1)
         contested = bool((losses[0, rivals & far] > _CONTEST).any())
         shift = lift + step * (shift - shift @ unsure.T @ unsure) @ self._axes[:2]
-        return Found(shift, max(step, scan.sweep.cell), unsure @ self._axes[:2], contested)
+        found = Found(shift, max(step, scan.sweep.cell), unsure @ self._axes[:2], contested)
+        silent = not contested and shift @ shift < found.sigma**2 and self._is_silent(unsure)
+        self._silent = self._silent + 1 if silent else 0
+        self._standing = [replace(found, shift=np.zeros(3))] * _REST if self._silent >= _MEMORY else []
+        return found
+
+    def _is_silent(self, unsure: Array) -> bool:
+        """Whether no shift has votes along these directions in the newest ballot."""
+        x, y = unsure.T
+        return bool(((x @ x, y @ y, x @ y) @ self._ballots[-1].totals[:3]).max() < _LEAST_LEAD)
 
     def _lift(self, voxels: VoxelMap, scan: OrientedScan, seed: Pose, covariance: Array) -> Array:
         """How far the seed must move along the direction that most surfaces face until those fit."""
@@ -155,48 +149,27 @@ class Search:
         facing = scan.points[np.abs(scan.normals @ (up @ seed.R)) > 0.9]
         along = np.zeros((6, 6))
         along[:3, :3], along[3:, 3:] = (up @ covariance[:3, :3] @ up) * np.outer(up, up), covariance[3:, 3:]
-        fit = register(voxels, spread_out(facing, _VOTERS), scan.sweep, seed, along)
+        fit = register(voxels, spread_out(facing, VOTERS), scan.sweep, seed, along)
         return up * (up @ (fit.pose.p - seed.p)) if fit else np.zeros(3)
 
     def _count(self) -> tuple[Array, Array, Array]:
         """The best shift, and the votes that it has over each and each over it: plain, and weighed."""
-        totals = np.mean(self._totals, axis=0)
-        best = int(np.argmax(totals[3] + totals[4] - 1e-4 * np.square(_GRID).sum(axis=1)))
+        count = len(self._ballots)
+        totals = sum((ballot.totals for ballot in self._ballots), np.zeros(1)) / count
+        best = int(np.argmax(totals[3] + totals[4] - 1e-4 * _SQUARES))
         for remaining in reversed(range(_MOST_ROUNDS)):
-            ways = (_GRID - _GRID[best]).T
+            shared = sum(ballot.shared_with(best) for ballot in self._ballots) / count
+            ways = (GRID - GRID[best]).T
             x, y = np.sign(ways) * np.clip(0.5 * np.abs(ways) - 0.5, 0.0, 1.0)
             along = np.array([x * x, y * y, x * y])  # A wall has no say between two places along it.
-            shared = np.mean([holds * votes[:, best] @ votes for votes, holds in self._ballots], axis=0)
-            own = np.mean([holds @ votes[:, best] for votes, holds in self._ballots], axis=0)[:, None]
             gains, losses = (
-                (along * (each - shared).reshape(2, 3, -1)).sum(axis=1) for each in (own, totals)
+                (along * (each - shared).reshape(2, 3, -1)).sum(axis=1)
+                for each in (totals[:, best, None], totals)
             )
             if not remaining or (losses[1] - gains[1]).max() < 0.1:
                 break
             best = int(np.argmax(losses[1] - gains[1]))
-        return _GRID[best], gains, losses
-
-
-def _electorate(points: Array, centre: Array, least: float) -> tuple[Array, Array]:
-    """A few points of each object, and their weights, which add up to one vote for it at the most."""
-    levels = np.log2(np.maximum(_OBJECT_ANGLE * points[:, 7] / least, 1.0)).round().astype(np.int64)
-    x, y = np.floor((points[:, :2] - centre[:2]).T / (least * 2.0**levels)).astype(np.int64)
-    facing = np.abs(points[:, 3]) < 0.5 * np.abs(points[:, 4])  # so that a wall does not swamp its pillar
-    keys = (levels << 42) + (x << 22) + (y << 2) + facing
-    _, owner, counts = np.unique(keys, return_inverse=True, return_counts=True)
-    order = np.argsort(owner, kind="stable")
-    counts = counts[owner[order]]
-    chances = np.minimum(_VOTERS / (owner.max(initial=0) + 1) / counts, 1.0)
-    kept = np.diff(np.floor(np.cumsum(chances) + 1e-9), prepend=0.0) > 0.0
-    return points[order[kept]], 1.0 / (chances * np.maximum(counts, 3))[kept]
-
-
-def _downsampled(points: Array, step: float) -> Array:
-    """One of the points that the grid cannot tell apart, and that face much the same way."""
-    cells = np.floor(
-        np.column_stack((points[:, :2] / step, points[:, 2] / points[:, 6], 2.0 * points[:, 3] ** 2))
-    )
-    return points[np.unique(cells.astype(np.int64) @ [1 << 44, 1 << 24, 4, 1], return_index=True)[1]]
+        return GRID[best], gains, losses
 
 
 def _between(first: OrientedScan, second: OrientedScan) -> float:

@@ -1,25 +1,49 @@
-"""The columns of a voxel's row, and the shape fitted to its moments.
+"""A voxel's record, and the shape fitted to its moments.
 
 A plane holds a point along one axis, and so does a scattered shape such as foliage or a corner, only more
 loosely. A pole, a trunk or a small bush holds it along two.
 """
 
 import math
+from typing import Any
+
+import numpy as np
 
 from trn_nav.compiled import kernel
-from trn_nav.geometry.rotations import Array
+from trn_nav.geometry.triples import Triple, cross, dot, scaled
 
-# Moments, about the voxel's first point. SHADED and FREE count the points that `depth_image` marks so.
-COUNT, ANCHOR, SUM, PRODUCTS, RAYS, SHADED, FREE = 0, 1, 4, 7, 13, 16, 17
-PLACES = 18  # a bit for each part of the voxel that has a point
-TOUCHED, FRESH = 19, 20  # the last scan that reached the voxel, and how many points that one added
-# The shape: three AXES, of which those that hold come first; the VARIANCES of a point along the first two;
-# and the standard errors of the first axis towards the second and of both towards the third.
-STATE, CENTRE, VARIANCES, AXES, TILTS = 21, 22, 25, 27, 36
-FITTED = 39  # the count at which it was fitted
-WIDTH = 40
-STALE, SHAPELESS, SCATTER, LINE, PLANE = 0.0, 1.0, 2.0, 3.0, 4.0
 
+def _fields(kind: str, names: str) -> list[tuple[str, str]]:
+    return [(name, kind) for name in names.split()]
+
+
+# Five cache lines. A look-up reads the first, an insertion the first three, and a match the last two.
+VOXEL = np.dtype(
+    _fields("i4", "count due most")  # Beyond `due` points its shape is stale, and at `most` it takes no more.
+    + _fields("i2", "state sharp")  # the kind of shape, and whether no larger voxel could give a better one
+    + _fields("i4", "shaded free")  # how many points `depth_image` has marked so
+    + _fields("i8", "touched")  # SCAN times the last scan that reached it, less its count before that one
+    + _fields("f8", "score")  # the less the better
+    + _fields("f8", "nx ny nz")  # the first axis that holds a point. It points along the rays.
+    + _fields("f8", "ax ay az x y z xx xy xz yy yz zz")  # its first point, and the moments about that
+    + _fields("i8", "places")  # a bit for each part of it that has a point
+    + _fields("f8", "rx ry rz")  # the sum of the rays
+    + _fields("f8", "cx cy cz ux uy uz vx vy vz")  # the centre, and the other axes. In a line, u holds too.
+    + _fields("f8", "n_variance u_variance")  # of a point along those
+    + _fields("f8", "nu_tilt nv_tilt uv_tilt")  # the standard errors of one axis towards another
+    + _fields("f8", "unused unused_too"),
+    align=True,
+)
+Voxel = Any  # one such record
+SHAPELESS, SCATTER, LINE, PLANE = range(4)
+SCAN = 1 << 32
+
+# A plane of this many points and with so good a normal takes no more, and so does not creep with the drift.
+FULL, _TRUE_PLANE = 50, 0.04
+_MOST_POINTS = 1 << 30  # of any other shape, so that its counts never overflow
+_REFIT = 1.25  # times as many points as at its last fit, after which a voxel is fitted again
+# A shape with a poor normal gives way to a larger one that is as thin, or thicker by up to _ROUGHEST.
+_GOOD_TILT, _ROUGHEST = 0.07, 3.0
 _FEWEST_FOR_LINE, _FEWEST_FOR_PLANE = 5, 7
 _FLAT, _ROUND = 0.08, 0.6  # the variance across a plane, and across a scatter, over the lesser one along it
 _NARROWEST = 0.1  # of the voxel's size: the least spread that is more than a line
@@ -35,23 +59,27 @@ _EXTENT = 2.5  # standard deviations. Points spread evenly reach to 1.7.
 _RANGE_FLOOR = 0.005  # m: no shape is believed to be thinner
 _SPARSE = 0.05  # of the voxel's size: how thick a shape of very few points may really be
 
-Vector = tuple[float, float, float]
-
 
 @kernel
-def on_grid(x: float, y: float, z: float) -> Vector:
+def on_grid(x: float, y: float, z: float) -> Triple:
     """The grid is set askew. A floor lying along a voxel's face would have its noise split in two planes."""
-    return (
-        (3.0 * x + 2.0 * y + 6.0 * z) / 7.0,
-        (-6.0 * x + 3.0 * y + 2.0 * z) / 7.0,
-        (-2.0 * x - 6.0 * y + 3.0 * z) / 7.0,
+    return scaled(
+        1.0 / 7.0, (3.0 * x + 2.0 * y + 6.0 * z, -6.0 * x + 3.0 * y + 2.0 * z, -2.0 * x - 6.0 * y + 3.0 * z)
     )
 
 
 @kernel
-def _axis(
-    xx: float, xy: float, xz: float, yy: float, yz: float, zz: float, value: float
-) -> tuple[float, float, float]:
+def begin(voxel: Voxel, point: Triple) -> None:
+    """Make a voxel empty, and ready for its first point."""
+    voxel.count = voxel.touched = voxel.shaded = voxel.free = voxel.places = voxel.sharp = 0
+    voxel.due, voxel.most, voxel.state, voxel.score = _FEWEST_FOR_LINE - 1, _MOST_POINTS, SHAPELESS, math.inf
+    voxel.ax, voxel.ay, voxel.az = point
+    voxel.x = voxel.y = voxel.z = voxel.rx = voxel.ry = voxel.rz = voxel.nx = voxel.ny = voxel.nz = 0.0
+    voxel.xx = voxel.xy = voxel.xz = voxel.yy = voxel.yz = voxel.zz = 0.0
+
+
+@kernel
+def _axis(xx: float, xy: float, xz: float, yy: float, yz: float, zz: float, value: float) -> Triple:
     """The unit eigenvector of a simple eigenvalue: the longest column of the adjugate."""
     a, b, c = xx - value, yy - value, zz - value
     d0, d1, d2 = b * c - yz * yz, a * c - xz * xz, a * b - xy * xy
@@ -66,9 +94,7 @@ def _axis(
 
 
 @kernel
-def _eigenvalues(
-    xx: float, xy: float, xz: float, yy: float, yz: float, zz: float
-) -> tuple[float, float, float]:
+def _eigenvalues(xx: float, xy: float, xz: float, yy: float, yz: float, zz: float) -> Triple:
     """Of a symmetric 3x3 matrix, ascending, by the trigonometric solution of its cubic."""
     mean = (xx + yy + zz) / 3.0
     a, b, c = xx - mean, yy - mean, zz - mean
@@ -89,24 +115,13 @@ def _bits(number: int) -> int:
 
 
 @kernel
-def _cross(a: Vector, b: Vector) -> Vector:
-    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
-
-
-@kernel
-def _cosine(a: Vector, b: Vector) -> float:
-    return abs(a[0] * b[0] + a[1] * b[1] + a[2] * b[2])
-
-
-@kernel
-def _ends_inside(centre: Vector, axis: Vector, variance: float, size: float) -> bool:
+def _ends_inside(centre: Triple, axis: Triple, variance: float, size: float) -> bool:
     """Whether the points end before the voxel does, on both sides. If not, the voxel has cut them."""
-    place, step = on_grid(*centre), on_grid(*axis)
-    reach = _EXTENT * math.sqrt(max(variance, 0.0)) / size + 0.02
+    place, step = scaled(1.0 / size, on_grid(*centre)), on_grid(*axis)
+    reach = _EXTENT * math.sqrt(max(variance, 0.0)) * (1.0 / size) + 0.02
     furthest = 0.0
     for k in range(3):
-        along = place[k] / size
-        furthest = max(furthest, abs(along - math.floor(along) - 0.5) + reach * abs(step[k]))
+        furthest = max(furthest, abs(place[k] - np.floor(place[k]) - 0.5) + reach * abs(step[k]))
     return furthest <= 0.5
 
 
@@ -119,78 +134,80 @@ def _tilt(one: float, other: float, count: float) -> float:
 
 
 @kernel
-def _store(voxels: Array, row: int, state: float, numbers: tuple[float, ...]) -> None:
-    voxels[row, STATE] = state
-    for k, number in enumerate(numbers):
-        voxels[row, CENTRE + k] = number
+def _store(voxel: Voxel, state: int, n: Triple, u: Triple, v: Triple, tilts: Triple) -> None:
+    """Its variances are there already."""
+    voxel.nx, voxel.ny, voxel.nz = scaled(math.copysign(1.0, dot(n, (voxel.rx, voxel.ry, voxel.rz))), n)
+    voxel.ux, voxel.uy, voxel.uz = u
+    voxel.vx, voxel.vy, voxel.vz = v
+    voxel.nu_tilt, voxel.nv_tilt, voxel.uv_tilt = tilts
+    rough = min((tilts[0] / _GOOD_TILT) ** 2, _ROUGHEST) if state == PLANE else _ROUGHEST
+    voxel.state, voxel.score, voxel.sharp = state, voxel.n_variance * (1.0 + rough), rough < 1.0
+    if state == PLANE and tilts[0] < _TRUE_PLANE and voxel.due >= FULL:
+        voxel.most = FULL
 
 
 @kernel
-def fit(voxels: Array, row: int, size: float, up: Vector) -> None:
-    """Fit a voxel's shape, and name it in STATE. `up` is the lidar's own z axis."""
-    count = voxels[row, COUNT]
-    voxels[row, STATE], voxels[row, FITTED] = SHAPELESS, count
-    if count < _FEWEST_FOR_LINE:
-        return
+def fit(voxel: Voxel, size: float, up: Triple) -> None:
+    """Fit a voxel's shape, and name it in `state`. `up` is the lidar's own z axis."""
+    count = float(voxel.count)
+    voxel.state, voxel.score, voxel.sharp, voxel.due = SHAPELESS, math.inf, 0, int(_REFIT * count)
     # A lidar at rest draws the same few points again and again, and those make no shape surer.
-    places = _bits(int(voxels[row, PLACES]))
-    x, y, z = voxels[row, SUM] / count, voxels[row, SUM + 1] / count, voxels[row, SUM + 2] / count
-    xx, xy = voxels[row, PRODUCTS] / count - x * x, voxels[row, PRODUCTS + 1] / count - x * y
-    xz, yy = voxels[row, PRODUCTS + 2] / count - x * z, voxels[row, PRODUCTS + 3] / count - y * y
-    yz, zz = voxels[row, PRODUCTS + 4] / count - y * z, voxels[row, PRODUCTS + 5] / count - z * z
-    low, middle, high = _eigenvalues(xx, xy, xz, yy, yz, zz)
-    if low > 0.999 * middle:
+    places, each = _bits(voxel.places), 1.0 / count
+    enough = count >= _FEWEST_FOR_PLANE and places >= _FEWEST_PLACES
+    stands = count >= _FEWEST_FOR_LINE and voxel.shaded < 0.5 * count and voxel.free > _FREE * count
+    if not (enough or stands):
         return
-    centre = voxels[row, ANCHOR] + x, voxels[row, ANCHOR + 1] + y, voxels[row, ANCHOR + 2] + z
+    x, y, z = voxel.x * each, voxel.y * each, voxel.z * each
+    xx, xy, xz = voxel.xx * each - x * x, voxel.xy * each - x * y, voxel.xz * each - x * z
+    yy, yz, zz = voxel.yy * each - y * y, voxel.yz * each - y * z, voxel.zz * each - z * z
+    low, middle, high = _eigenvalues(xx, xy, xz, yy, yz, zz)
+    few = count / (count - 3.0)  # by which the scatter of few points understates the shape's
+    thickness, shaded = max(low, 0.0) * few, voxel.shaded * each
+    spans = enough and middle > (_NARROWEST * size) ** 2 and thickness < _ROUND * middle
+    if low > 0.999 * middle or not (spans or stands):
+        return
+    voxel.cx, voxel.cy, voxel.cz = centre = voxel.ax + x, voxel.ay + y, voxel.az + z
     normal = _axis(xx, xy, xz, yy, yz, zz, low)
     if high > 1.001 * middle:
         length = _axis(xx, xy, xz, yy, yz, zz, high)
     else:  # a round patch: any direction in it will do
-        x, y, z = _cross(normal, (0.0, 0.0, 1.0) if abs(normal[2]) < 0.9 else (1.0, 0.0, 0.0))
-        scale = 1.0 / math.sqrt(x * x + y * y + z * z)
-        length = x * scale, y * scale, z * scale
-    width = _cross(normal, length)
+        length = cross(normal, (0.0, 0.0, 1.0) if abs(normal[2]) < 0.9 else (1.0, 0.0, 0.0))
+        length = scaled(1.0 / math.sqrt(dot(length, length)), length)
+    width = cross(normal, length)
 
-    few = count / (count - 3.0)  # by which the scatter of few points understates the shape's
-    thickness, shaded = max(low, 0.0) * few, voxels[row, SHADED] / count
     floor = _RANGE_FLOOR**2 + (_SPARSE * size / (count - 4.0)) ** 2
-    facing = _cosine(normal, (voxels[row, RAYS], voxels[row, RAYS + 1], voxels[row, RAYS + 2])) / count
+    facing = abs(dot(normal, (voxel.rx, voxel.ry, voxel.rz))) * each
     # Shaded points vouch for a surface that is seen edge-on, and not for one that faces the lidar.
     belief = 1.0 - 2.0 * shaded * min(2.0 * facing, 1.0) ** 4
-    # One scan line bent round a corner lies in a plane too: the one that holds the sensor.
-    spans = (
-        count >= _FEWEST_FOR_PLANE
-        and places >= _FEWEST_PLACES
-        and middle > (_NARROWEST * size) ** 2
-        and facing > _GRAZING
-    )
     state = SHAPELESS
-    if spans and belief > 0.0 and thickness < _ROUND * middle:
+    # One scan line bent round a corner lies in a plane too: the one that holds the sensor.
+    if spans and facing > _GRAZING and belief > 0.0:
         state = PLANE if thickness < _FLAT * middle else SCATTER
 
-    if state != PLANE and shaded < 0.5 and voxels[row, FREE] > _FREE * count:
+    if state != PLANE and stands:
         first, second, free = (width, middle), (normal, thickness), (length, high)
-        if _cosine(width, up) > _UPRIGHT:
+        if abs(dot(width, up)) > _UPRIGHT:
             first, free = free, first
         if (
-            _cosine(free[0], up) > _UPRIGHT
+            abs(dot(free[0], up)) > _UPRIGHT
             and _ends_inside(centre, first[0], first[1] * few, size)
             and _ends_inside(centre, second[0], second[1] * few, size)
         ):
             # Another view shows another side of a pole, so it is as uncertain in depth as it is wide.
             inflation = few / (1.0 - 2.0 * shaded) ** 2
-            variances = (first[1] + floor) * inflation, (0.5 * (first[1] + second[1]) + floor) * inflation
+            voxel.n_variance = (first[1] + floor) * inflation
+            voxel.u_variance = (0.5 * (first[1] + second[1]) + floor) * inflation
             tilts = 0.0, _tilt(first[1], free[1], count), _tilt(second[1], free[1], count)
-            _store(voxels, row, LINE, centre + variances + first[0] + second[0] + free[0] + tilts)
+            _store(voxel, LINE, first[0], second[0], free[0], tilts)
             return
     if state != SHAPELESS:
         if not _ends_inside(centre, normal, thickness, size):
             # The voxel has cut off part of the noise, which leaves the rest thin and askew.
             thickness *= _CUT
-        variances = (thickness + floor) / belief**2, math.inf
+        voxel.n_variance = (thickness + floor) / belief**2
         # A shape that stands free is no accident of the rays, however rough. A shaded one may be.
-        rough, least = 1.0 - _VOUCHED * voxels[row, FREE] / count, _SHADED_TILT * shaded
+        rough, least = 1.0 - _VOUCHED * voxel.free * each, _SHADED_TILT * shaded
         samples = min(count, 3.0 + places if state == PLANE else 3.0 + places / _PER_RING)
         towards = _tilt(thickness + floor, middle, samples), _tilt(thickness + floor, high, samples)
         tilts = max(rough * towards[0], least), max(rough * towards[1], least), 0.0
-        _store(voxels, row, state, centre + variances + normal + width + length + tilts)
+        _store(voxel, state, normal, width, length, tilts)

@@ -11,7 +11,7 @@ from trn_nav.parameters import Parameters
 from trn_nav.records import SECOND, Prediction, RegisteredScan, Registration, Scan
 from trn_nav.sensors.contract import Stage
 from trn_nav.sensors.lidar.registration.bootstrap import find_start
-from trn_nav.sensors.lidar.registration.deskew import DeskewedSweep, Deskewer, deskew_again
+from trn_nav.sensors.lidar.registration.deskew import DeskewedSweep, Deskewer, deskew_again, twist_of
 from trn_nav.sensors.lidar.registration.downsampling import Downsampler, Sweep
 from trn_nav.sensors.lidar.registration.dynamic_points import (
     LEAST_BASELINE,
@@ -163,7 +163,7 @@ class ScanRegistration(Stage):
         if (fit := weighed.fit) is None or self._map.voxels.scans < YOUNG or fit.overlap < 0.3:
             return True
         moved = sweep.moved(weighed.pose.minus(self._inserted))
-        return moved > fit.ease * sweep.cell or is_wide(4.0 * prediction.covariance, sweep)
+        return moved > fit.ease * sweep.cell or is_wide(prediction.covariance, sweep, 4.0)
 
     def _insert(self, cloud: DeskewedSweep, weighed: Weighed) -> tuple[Array, Array]:
         """Gives the scan's share of the map in view, and the covariance that the map gains by it."""
@@ -171,8 +171,7 @@ class ScanRegistration(Stage):
         self._map.insert(cloud, pose)
         self._inserted = pose
         share, drift = share_of_newest(self._map.voxels, fit, pose) if fit else (np.eye(6), np.zeros((6, 6)))
-        share = np.eye(6) - (np.eye(6) - share) @ weighed.seen
-        return share, drift + np.diag(weighed.jitter * share.diagonal().clip(0.0, 1.0))
+        return weighed.gained(share, drift)
 
     def _declare_keyframe(self, sweep: Sweep, weighed: Weighed, first: bool) -> bool:
         """At a map's first scan, and at an accepted one that is in order and has left the last keyframe."""
@@ -198,7 +197,9 @@ def _records(
     measured, in_world = weighed.fit.measured if weighed.fit else pose, prediction.world_from_map @ pose
     inserted, (share, drift) = insertion is not None, insertion or np.zeros((2, 6, 6))
     return [
-        Registration(stamp, frame, map_id, measured, root.T @ root, inserted, pose, share, drift, keyframe),
+        Registration(
+            stamp, frame, map_id, measured, root.T.dot(root), inserted, pose, share, drift, keyframe
+        ),
         RegisteredScan(stamp, frame, in_world, cloud.points[:, :3], keyframe, prediction.world_covariance),
     ]
 
@@ -215,11 +216,12 @@ def warm_up(_config: Parameters) -> None:
     sweep, here = Downsampler(500, 0.0).downsample(corner(0)), Pose.identity()
     assert sweep is not None
     local, points = LocalMap(500), sweep.unmoved()
-    local.insert(DeskewedSweep(sweep, points), here)
+    local.insert(DeskewedSweep(sweep, points, np.arange(len(points)) > 0), here)
     local.register(DeskewedSweep(sweep, points), here, np.diag(np.repeat([1.0, 1e-4], 3)))
     deskew_again(points, np.zeros(len(points)), np.zeros(6))
+    twist_of(np.ones((2, 7)))
     # A view that was clear to 100 m all round has seen through the whole room.
-    view = DepthView.of(0, points, here)
+    view = DepthView(0, points, here)
     view.clear.fill(0.01)
     static_points(points, Pose(here.R, np.full(3, LEAST_BASELINE)), [view], 0.0)
     full = VoxelMap(2)

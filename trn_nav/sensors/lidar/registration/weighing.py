@@ -1,15 +1,17 @@
 """A fit's covariance, and whether it may join the map, by the filter's own gate and recovery policy."""
 
-import math
 from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 
+from trn_nav.compiled import kernel
 from trn_nav.filter.anchor import fit_noise
 from trn_nav.filter.recovery import Blame, Dispute, Patience
 from trn_nav.filter.update import OUTSIDE_GATE, gate
 from trn_nav.geometry import Array, Pose
+from trn_nav.geometry.eigen import cholesky
+from trn_nav.geometry.matrices import dense, identity, inverse, product, projected
 from trn_nav.parameters import Parameters
 from trn_nav.records import Prediction
 from trn_nav.sensors.lidar.registration.degeneracy import DegenerateTranslations
@@ -24,6 +26,7 @@ _PATIENCE = Patience(misses=3, alike=False)
 _LOST_OVERLAP, _LONG_LOST = 0.15, 8  # scans in a row that fit too little even to fail the gate
 _FIRST, _LEAST, _MOST = 0.04, 1e-4, 0.5  # cells, as sigmas of the jitter
 _RATE = 0.15  # of learning, for each scan
+_UNIT = np.eye(6)
 _MOST_SURPRISE = 6.0  # one wild scan counts for little
 
 
@@ -40,6 +43,11 @@ class Weighed(NamedTuple):
     jitter: Array  # (6,) the variances by which the fit's covariance was inflated
     pose: Pose  # at which the filter will arrive
     gating: Gating
+
+    def gained(self, share: Array, drift: Array) -> tuple[Array, Array]:
+        """A scan's share of the map and the covariance it adds, with the jitter and what is not seen."""
+        share = _UNIT - (_UNIT - share).dot(self.seen)
+        return share, drift + _UNIT * (self.jitter * np.minimum(np.maximum(share.diagonal(), 0.0), 1.0))
 
 
 class Weigher:
@@ -62,11 +70,13 @@ class Weigher:
         self._lost = self._lost + 1 if not excused and (fit is None or fit.overlap < _LOST_OVERLAP) else 0
         if self._lost == _LONG_LOST and self._has_imu:
             self._tally.warn(f"{SOURCE} {OUTSIDE_GATE}", ADVICE[OUTSIDE_GATE])
-        seen, root, jitter = np.eye(6), np.zeros((0, 6)), self._jitter.variances(sweep)
+        jitter = self._jitter.variances(sweep)
         if fit:
             seen = self._degenerate.projector(fit.root, sweep.reach, is_wide(prediction.covariance, sweep))
             young = 1.0 + YOUNG / scans**2  # The shapes of a few scans are poor ones.
-            root = inflated_root(fit.root @ seen / math.sqrt(young), jitter)
+            root = _inflated_root(dense(fit.root), seen, young, jitter)
+        else:
+            seen, root = _UNIT, np.zeros((0, 6))
         if len(root) < 6 and scans:
             self._tally.note(SOURCE, "partly blind" if len(root) else "blind")
         return Weighed(fit, root, seen, jitter, *self._combine(fit, root, seen, prediction))
@@ -76,17 +86,20 @@ class Weigher:
     ) -> tuple[Pose, Gating]:
         if fit is None or not len(root):
             return prediction.pose, Gating.AGREED
-        cross, innovation = prediction.covariance @ root.T, root @ fit.measured.minus(prediction.pose)
-        predicted = root @ cross
+        cross, innovation = root.dot(prediction.covariance), root.dot(fit.measured.minus(prediction.pose))
+        predicted = cross.dot(root.T)
         weight, _, fault = gate(innovation, predicted + fit_noise(root, prediction.covariance), self._gate)
         self._jitter.learn(root, weight, innovation)
         if fit.reacquired:
             self._tally.note(SOURCE, "reacquired")
-        dispute, self._dispute = self._dispute.rejected(innovation), Dispute(prediction.stamp)
+        before, self._dispute = self._dispute, Dispute(prediction.stamp)
         if not fault:
             # What leaks from a degenerate direction unsettles the filter, but the scan joins as it fits.
-            step = cross @ np.linalg.solve(predicted + np.eye(len(root)), innovation)
-            return prediction.pose.plus(seen @ step), Gating.AGREED
+            if len(root) < 6:
+                weight = np.linalg.inv(predicted + np.eye(len(root)))
+            step = innovation.dot(weight).dot(cross)
+            return prediction.pose.plus(seen.dot(step)), Gating.AGREED
+        dispute = before.rejected(innovation)
         # A scan knows better than a motion model, and one that was searched for knows better than the IMU.
         if self._has_imu and not fit.reacquired and dispute.blame(_PATIENCE) is Blame.OUTLIER:
             self._dispute = dispute
@@ -109,16 +122,36 @@ class Jitter:
 
     def variances(self, sweep: Sweep) -> Array:
         """Of a pose's six errors."""
-        return np.repeat(self._variances * [sweep.cell**2, (sweep.cell / sweep.reach) ** 2], 3)
+        shifts, turns = self._variances.tolist()
+        return np.array([shifts * sweep.cell**2] * 3 + [turns * (sweep.cell / sweep.reach) ** 2] * 3)
 
     def learn(self, root: Array, weight: Array, innovation: Array) -> None:
         """Climb the likelihood of an innovation: `root` times a pose error, of information `weight`."""
-        seen = np.square(innovation @ weight @ root).reshape(2, 3).sum(axis=1)
-        expected = (weight @ root * root).sum(axis=0).reshape(2, 3).sum(axis=1)
-        surprise = np.minimum(seen / (expected + 1e-300), _MOST_SURPRISE)
-        self._variances = (self._variances * (1.0 + _RATE * (surprise - 1.0))).clip(_LEAST**2, _MOST**2)
+        _learn(self._variances, root, weight, innovation)
 
 
-def inflated_root(root: Array, variances: Array) -> Array:
-    """The root of an information, after errors of these variances have been added."""
-    return np.linalg.solve(np.linalg.cholesky(np.eye(len(root)) + root * variances @ root.T), root)
+@kernel
+def _learn(variances: Array, root: Array, weight: Array, innovation: Array) -> None:
+    weighted = product(weight, root)
+    for kind in range(2):
+        seen = expected = 0.0
+        for i in range(3 * kind, 3 * kind + 3):
+            pull = 0.0
+            for k in range(len(root)):
+                pull, expected = pull + innovation[k] * weighted[k, i], expected + root[k, i] * weighted[k, i]
+            seen += pull * pull
+        surprise = min(seen / (expected + 1e-300), _MOST_SURPRISE)
+        variances[kind] = min(max(variances[kind] * (1.0 + _RATE * (surprise - 1.0)), _LEAST**2), _MOST**2)
+
+
+@kernel
+def _inflated_root(root: Array, seen: Array, factor: float, variances: Array) -> Array:
+    """The root of what is `seen` of an information, once its covariance has been multiplied by a factor and
+    errors of these variances have been added."""
+    root, added = product(root, seen), identity(6)
+    for i in range(6):
+        added[i, i] = variances[i]
+    spread = projected(root, added)
+    for k in range(len(root)):
+        spread[k, k] += factor
+    return product(inverse(cholesky(spread)), root)
