@@ -10,7 +10,7 @@ from trn_nav.geometry.rotations import Array
 from trn_nav.records import Scan
 from trn_nav.sensors.lidar.registration import hashing
 from trn_nav.sensors.lidar.registration.depth_image import mark_standing
-from trn_nav.sensors.lidar.registration.hashing import EMPTY, cell_key, doublings, power_of_two, unsigned
+from trn_nav.sensors.lidar.registration.hashing import cell_key, doublings, power_of_two, unsigned
 
 _SMALLEST_CELL = 0.05  # m: below this, a lidar's noise is thicker than the cell
 _POINTS_PER_CELL = 4  # A denser cloud is read in strides: more would not move the centroids.
@@ -149,36 +149,38 @@ def _centre_times(cells: Array) -> tuple[float, float, float]:
     return middle, max(first, -_LONGEST_SWEEP), min(last, _LONGEST_SWEEP)
 
 
+def downsample(scan: Scan, count: int, min_range: float, cell: float) -> tuple[Sweep | None, float]:
+    """To about `count` cells, first tried at the size `cell`, or 0 for none. Also gives the size to try next.
+
+    The sweep is None if hardly any point is beyond the least range.
+    """
+    reach, share = _median_range(scan.points, max(min_range, 1e-3))
+    if not share:
+        return None, cell
+    doppler = scan.offsets[:0] if scan.doppler is None else scan.doppler
+    wanted = min(count, 0.6 * len(scan.points) * share)
+    stride = len(scan.points) // (_POINTS_PER_CELL * count) | 1  # odd, to meet every ring
+    # A sparse scan has as many cells as points at any fine size, so the count alone cannot steer.
+    smallest, steered = max(_SMALLEST_CELL, 0.002 * reach), cell or 0.03 * reach
+    for _ in range(6):
+        cell, table = max(steered, smallest), hashing.new_table(2 * count)
+        cells = _centroids(scan.points, scan.offsets, doppler, stride, cell, min_range, 2.0 * reach, table)
+        ratio = len(cells) / wanted
+        steered = cell * math.sqrt(ratio)
+        if ratio < 1.5 and (ratio > 0.65 or cell == smallest):
+            break
+    mark_standing(cells)
+    middle, first, last = (round(seconds * 1e9) for seconds in _centre_times(cells))
+    stamp = scan.stamp + middle
+    return Sweep(stamp, stamp + first, stamp + last, scan.frame, cells, cell, reach), steered
+
+
 class Downsampler:
-    """Keeps the cell size from scan to scan, and steers it towards the wanted count."""
+    """Keeps the cell size from scan to scan."""
 
     def __init__(self, points: int, min_range: float) -> None:
-        self._points, self._min_range = points, min_range
-        self._table = hashing.new_table(2 * points)
-        self._cell = 0.0
+        self._points, self._min_range, self._cell = points, min_range, 0.0
 
     def downsample(self, scan: Scan) -> Sweep | None:
-        """None if hardly any point is beyond the least range."""
-        reach, share = _median_range(scan.points, max(self._min_range, 1e-3))
-        if not share:
-            return None
-        doppler = scan.offsets[:0] if scan.doppler is None else scan.doppler
-        wanted = min(self._points, 0.6 * len(scan.points) * share)
-        stride = len(scan.points) // (_POINTS_PER_CELL * self._points) | 1  # odd, to meet every ring
-        # A sparse scan has as many cells as points at any fine size, so the count alone cannot steer.
-        smallest = max(_SMALLEST_CELL, 0.002 * reach)
-        self._cell = self._cell or 0.03 * reach
-        for _ in range(6):
-            cell = max(self._cell, smallest)
-            self._table.fill(EMPTY)
-            cells = _centroids(
-                scan.points, scan.offsets, doppler, stride, cell, self._min_range, 2.0 * reach, self._table
-            )
-            ratio = len(cells) / wanted
-            self._cell = cell * math.sqrt(ratio)
-            if ratio < 1.5 and (ratio > 0.65 or cell == smallest):
-                break
-        mark_standing(cells)
-        middle, first, last = (round(seconds * 1e9) for seconds in _centre_times(cells))
-        stamp = scan.stamp + middle
-        return Sweep(stamp, stamp + first, stamp + last, scan.frame, cells, cell, reach)
+        sweep, self._cell = downsample(scan, self._points, self._min_range, self._cell)
+        return sweep
