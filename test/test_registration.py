@@ -262,6 +262,25 @@ def test_the_map_stays_within_its_capacity_and_keeps_the_newest():
     assert not voxels.match(points, Pose.identity(), 0.0).size
 
 
+def test_a_map_that_never_fills_forgets_what_it_has_left_and_is_as_sharp_far_from_its_origin():
+    voxels, (sweep, points) = VoxelMap(50_000), thinned(room(0))
+    for step in range(1000):
+        voxels.insert(points[:20].copy(), Pose(np.eye(3), np.array([700.0 * step, 0, 0])))
+        assert voxels.used <= 300 * 20 * 3
+    far, (sweep, other) = Pose(np.eye(3), np.array([9e5, -4e5, 1e3])), thinned(room(1))
+    voxels.insert(points, far)
+    fit = register(
+        voxels, other, sweep, far.plus(np.array([0.1, 0, 0, 0, 0, 0])), np.diag([0.01] * 3 + [1e-6] * 3)
+    )
+    assert np.abs(fit.measured.minus(far)).max() < 0.005
+
+
+def test_clouds_whose_stamps_hardly_advance_are_not_held_for_ever():
+    joiner, points = Joiner(), np.ones((3, 3), "f4")
+    runs = [run for n in range(2500) for run in joiner.add(Scan(n, "lidar", points, points[0]))]
+    assert [len(run) for run in runs] == [1000, 1000]
+
+
 def test_a_memo_gives_the_matches_that_looking_up_afresh_does():
     voxels, (sweep, points) = VoxelMap(50_000), thinned(room(1))
     voxels.insert(thinned(room(0))[1], Pose.identity())

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trn_nav.compiled import element_kernel, kernel, summing_kernel
+from trn_nav.compiled import element_kernel, kernel, out_of_line, summing_kernel
 from trn_nav.geometry.triples import Array, Triple, add, cross, dot, part
 from trn_nav.sensors.lidar.registration.evidence import LEAST_SLOPE, hessian_of, noise_of, principal, trust_of
 from trn_nav.sensors.lidar.registration.hashing import unsigned
@@ -104,6 +104,7 @@ def _clearness(matches: Array, trust: Array, motion: Motion) -> float:
     return min(max(facing / (chance + _FEW * all_moved / max(len(trust), 1)), 1e-9), _CLEAR)
 
 
+@out_of_line
 @kernel
 def discount(matches: Array, directions: Directions) -> None:
     """Take out of each Jacobian what its own noise may have put along a weak direction.

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from trn_nav.compiled import element_kernel, kernel
+from trn_nav.compiled import element_kernel, kernel, out_of_line
 from trn_nav.geometry.rotations import Array
 from trn_nav.sensors.lidar.registration.hashing import unsigned
 
@@ -31,6 +31,7 @@ _NONE: Real = np.float32(0.0)  # a pixel with no return
 _INFINITY: Real = np.float32(np.inf)
 
 
+@out_of_line
 @kernel
 def columns_of(points: Array) -> Array:
     """(4, n) the first four numbers of each row. A loop over these runs in vector registers."""
@@ -41,6 +42,7 @@ def columns_of(points: Array) -> Array:
     return columns
 
 
+@out_of_line
 @kernel
 def project(columns: Array) -> tuple[Array, Array]:
     """Each point's pixel and range. Azimuth is measured round a square, which saves the arc tangent."""

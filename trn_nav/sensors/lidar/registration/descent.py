@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from trn_nav.compiled import kernel
+from trn_nav.compiled import kernel, out_of_line
 from trn_nav.geometry.eigen import eigen
 from trn_nav.geometry.matrices import inverse, product, projected, zeros
 from trn_nav.geometry.pose import Rigid, pose_at, put_pose
@@ -29,12 +29,14 @@ _NARROW, _SETTLED = 0.06, 0.01  # cells: of the points' sigma, and of a step
 _LOOSE, _SLACK = 3.0, 0.1
 
 
+@out_of_line
 @kernel
 def _plus(pose: Rigid, error: Array) -> Rigid:
     shift, turn = motion_of(error, 0)
     return rotated(pose[0], turn), add(pose[1], shift)
 
 
+@out_of_line
 @kernel
 def minus(pose: Rigid, other: Rigid) -> Array:
     error, shift = zeros(1, 6), sub(pose[1], other[1])
@@ -64,6 +66,7 @@ def _step(prior: Array, offset: Array, sums: Sums) -> Array:
     return product(pull, inverse(stiffness))
 
 
+@out_of_line
 @kernel
 def seen_rows(rows: Array, fade: Array) -> Array:
     """Those of the directions that are not degenerate."""

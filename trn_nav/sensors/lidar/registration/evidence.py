@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trn_nav.compiled import kernel, summing_kernel
+from trn_nav.compiled import kernel, out_of_line, summing_kernel
 from trn_nav.geometry.eigen import cholesky, eigen
 from trn_nav.geometry.matrices import inverse, product, projected, zeros
 from trn_nav.geometry.triples import Array, Matrix, cross, put, transposed
@@ -38,6 +38,7 @@ class Evidence:
     ratios: Array  # (seen,) each row's information over what noise alone would give
 
 
+@out_of_line
 @kernel
 def trust_of(matches: Array, sigma: float) -> tuple[Array, Array]:
     """Each match's Geman-McClure weight, from 0 to 1, and that over its variance."""
@@ -50,6 +51,7 @@ def trust_of(matches: Array, sigma: float) -> tuple[Array, Array]:
     return trust, weights
 
 
+@out_of_line
 @summing_kernel
 def outer_sum(A: Array, i: int, B: Array, j: int, weights: Array) -> Matrix:
     """The weighted sum of a b' over the columns, where a is three rows of A from i, and b of B from j."""
@@ -74,6 +76,7 @@ def _squares(shifts: Array, i: int, turns: Array, j: int, weights: Array) -> Arr
     return sums
 
 
+@out_of_line
 @kernel
 def hessian_of(matches: Array, weights: Array) -> Array:
     return _squares(matches, JACOBIAN, matches, JACOBIAN + 3, weights)
@@ -130,6 +133,7 @@ def noise_of(matches: Array, weights: Array) -> Array:
     return noise
 
 
+@out_of_line
 @kernel
 def principal(hessian: Array, noise: Array) -> tuple[Array, Array, Array]:
     """The generalised eigenvalues, ascending, with their vectors and those vectors' duals as rows."""

@@ -7,7 +7,7 @@ for one about once in 2^46 collisions. The length is a power of two, and it is n
 
 import numpy as np
 
-from trn_nav.compiled import kernel, prefetch
+from trn_nav.compiled import kernel, out_of_line, prefetch
 from trn_nav.geometry.rotations import Array
 
 EMPTY = -1
@@ -85,6 +85,7 @@ def _slot(table: Array, hashed: int) -> tuple[np.uint64, int]:
     return slot, table[slot] & last | table[slot] >> 63
 
 
+@out_of_line
 @kernel
 def find(table: Array, keys: Array) -> Array:
     """Each key's row, or EMPTY."""
@@ -95,6 +96,7 @@ def find(table: Array, keys: Array) -> Array:
     return rows[: len(keys)]
 
 
+@out_of_line
 @kernel
 def enter(table: Array, keys: Array, used: int, capacity: int) -> tuple[Array, int]:
     """Each key's row, and how many are then used. New keys get the next rows, or EMPTY once none is left."""

@@ -14,6 +14,7 @@ from trn_nav.tally import TOO_FEW_POINTS, Tally
 
 _OFTEN = SECOND // 22  # Clouds closer than this are joined. A lidar that spins at 20 Hz is left alone.
 _SWEEP = SECOND // 10
+_MOST_JOINED = 1000  # clouds, however little their stamps advance
 _FEWEST_POINTS = 150  # cells. Sparser clouds, such as a radar's, have no surfaces to speak of.
 JOINED = "joined to another cloud"
 
@@ -65,7 +66,8 @@ class Joiner:
         if step >= _OFTEN or step == 0 or (self._held and cloud.frame != self._held[0].frame):
             return [*self.flush(), [cloud]]
         self._held.append(cloud)
-        return self.flush() if abs(cloud.stamp - self._held[0].stamp) + 1.5 * step >= _SWEEP else []
+        whole = abs(cloud.stamp - self._held[0].stamp) + 1.5 * step >= _SWEEP
+        return self.flush() if whole or len(self._held) >= _MOST_JOINED else []
 
     def flush(self) -> list[list[Scan]]:
         held, self._held = self._held, []

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from trn_nav.compiled import element_kernel, kernel, prefetch
+from trn_nav.compiled import element_kernel, kernel, out_of_line, prefetch
 from trn_nav.geometry.pose import Rigid
 from trn_nav.geometry.triples import Array, Triple, apply, cross, dot, scaled, sub, transposed
 from trn_nav.sensors.lidar.registration import shapes
@@ -59,6 +59,7 @@ def put_column(values: Array, first: int, n: int, v: Triple) -> None:
     values[first, n], values[first + 1, n], values[first + 2, n] = v
 
 
+@out_of_line
 @kernel
 def place(points: Array, pose: Rigid) -> tuple[Array, Array, Array]:
     """The points' rays in the map's axes, as columns; the keys of their first voxels, whose size is the
@@ -153,6 +154,7 @@ def _holds(voxels: Array, memo: Array) -> Array:
     return holds[:count]
 
 
+@out_of_line
 @kernel
 def match(table: Array, voxels: Array, points: Array, memo: Array, pose: Rigid, sigma: float) -> Array:
     """The matches of points that are seen from this pose, and may be off by `sigma` metres."""

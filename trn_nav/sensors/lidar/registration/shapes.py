@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from trn_nav.compiled import kernel
+from trn_nav.compiled import kernel, out_of_line
 from trn_nav.geometry.triples import Triple, cross, dot, scaled
 
 
@@ -146,6 +146,7 @@ def _store(voxel: Voxel, state: int, n: Triple, u: Triple, v: Triple, tilts: Tri
         voxel.most = FULL
 
 
+@out_of_line
 @kernel
 def fit(voxel: Voxel, size: float, up: Triple) -> None:
     """Fit a voxel's shape, and name it in `state`. `up` is the lidar's own z axis."""
