@@ -19,7 +19,7 @@ from scipy.spatial.transform import Rotation
 from trn_nav.config.loading import load_config
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array
-from trn_nav.outputs.odometry import odometry_covariances
+from trn_nav.outputs.odometry import odometry_of
 from trn_nav.pipeline.wiring import Pipeline
 from trn_nav.records import ImuReading, NavState
 from trn_nav.simulation.multirotor import Odometer
@@ -54,7 +54,7 @@ def velocity_errors(data: Path, seed: int = 0, overrides: Sequence[str] = ()) ->
     errors, sigmas = [], []
     for state, k in zip(states, nearest, strict=True):
         errors.append(truth[k, 7:10] @ attitudes[k] - state.velocity @ state.pose.R)
-        sigmas.append(np.sqrt(odometry_covariances(state)[1].diagonal()[:3]))
+        sigmas.append(np.sqrt(odometry_of(state, "").covariances[1].diagonal()[:3]))
     return np.array(errors), np.array(sigmas), pipeline.tally
 
 

@@ -12,7 +12,7 @@ from pkgutil import resolve_name
 from typing import Any
 
 from trn_nav.errors import InputError
-from trn_nav.nodes.processes import freeze_heap, set_priority, stop_with_parent
+from trn_nav.nodes.processes import freeze_heap, keep_freed_memory, set_priority, stop_with_parent
 
 # By role. A process imports only its own.
 _CLASSES = {
@@ -59,6 +59,7 @@ def _run(name: str, guests: list[str]) -> None:
         raise InputError(f"Only {', '.join(urgent)} can share a process, and only an estimator's.")
     if spec := specs.get(name):
         set_priority(spec.urgent)
+        keep_freed_memory()
     with Runtime(sys.argv) as runtime:
         if spec:
             runtime.add(host := _node(spec))

@@ -123,11 +123,14 @@ def _frames(at: int, parent: str, child: str) -> bytes:
 
 
 def odometry_bytes(odometry: Odometry) -> bytes:
-    """A nav_msgs/Odometry."""
+    """A nav_msgs/Odometry. Its arrays are float64, and Numba runs on no big-endian machine."""
     head = PREAMBLE + _TIME.pack(*divmod(odometry.stamp, SECOND))
-    numbers = odometry.pose, odometry.covariances[0], odometry.twist, odometry.covariances[1]
-    frames = _frames(len(head), odometry.frame, odometry.child_frame)
-    return head + frames + np.concatenate(numbers, axis=None, dtype="<f8").tobytes()
+    frames, covariances = (
+        _frames(len(head), odometry.frame, odometry.child_frame),
+        odometry.covariances.tobytes(),
+    )
+    pose, twist, half = odometry.pose.tobytes(), odometry.twist.tobytes(), len(covariances) // 2
+    return b"".join((head, frames, pose, covariances[:half], twist, covariances[half:]))
 
 
 def transform_bytes(stamp: int, link: StaticTransform) -> bytes:

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import numpy as np
 from nav_msgs.msg import Odometry as OdometryMessage
 from sensor_msgs.msg import NavSatFix, NavSatStatus
 from std_msgs.msg import UInt32
 
+from trn_nav.geometry.pose import Pose
 from trn_nav.nodes.cdr import odometry_bytes
 from trn_nav.nodes.convert import write_time
 from trn_nav.nodes.diagnostics import MonitoredNode
@@ -44,6 +46,8 @@ class OdometryPublisher:
         self.transforms = Transforms(node, tf)
         self.last_stamp: int | None = None
         self.clear()
+        at_rest = NavState(0, "", Pose.identity(), *np.zeros((4, 3)), np.eye(9), np.eye(3))
+        list(self.frames.views(at_rest))  # so that no state waits for a kernel
 
     def clear(self) -> None:
         if self.last_stamp is not None:

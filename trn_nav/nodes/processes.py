@@ -167,3 +167,13 @@ def freeze_heap() -> None:
     gc.collect()
     gc.freeze()
     gc.enable()
+
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _KEPT = -1, -3, 32 << 20
+
+
+def keep_freed_memory() -> None:
+    """Each cloud is copied a few times on its way in, and glibc would get fresh pages for every copy."""
+    if platform.libc_ver()[0] == "glibc":
+        for setting in (_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD):
+            ctypes.CDLL(None).mallopt(setting, _KEPT)

@@ -6,14 +6,16 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from trn_nav.compiled import kernel
 from trn_nav.config.schema import Config
+from trn_nav.geometry.matrices import dense, projected, zeros
 from trn_nav.geometry.pose import Pose
-from trn_nav.geometry.rotations import Array, skew
+from trn_nav.geometry.rotations import Array, quaternion
+from trn_nav.geometry.triples import apply, crossing, matrix, part, put, times, transposed
 from trn_nav.records import SECOND, NavState, StaticTransform
 
 # For an estimator that has no covariance. NaN or -1 would break RViz and filters, and 0 would be believed.
 UNKNOWN_VARIANCE = 1e6
-_IDENTITY = np.eye(3)
 _JUMP = 0.1  # m
 
 
@@ -136,23 +138,34 @@ def in_odom(state: NavState) -> NavState:
     )
 
 
-def odometry_covariances(state: NavState) -> Array:
-    """(2, 6, 6) of the pose in the world's axes, and of the twist in the body's."""
-    both = np.zeros((2, 6, 6))
-    if math.isnan(state.covariance[0, 0]):
-        return both + UNKNOWN_VARIANCE * np.eye(6)
-    # An error of attitude turns the axes in which the velocity is given.
-    jacobian = state.pose.R.T.dot(np.concatenate((skew(state.velocity), _IDENTITY), axis=1))
-    both[0] = state.covariance[:6, :6]
-    both[1, :3, :3] = jacobian.dot(state.covariance[3:, 3:]).dot(jacobian.T)
-    both[1, 3:, 3:] = state.angular_rate_covariance
-    return both
+@kernel
+def _in_message_axes(
+    R: Array, p: Array, velocity: Array, rate: Array, P: Array, of_rate: Array
+) -> tuple[Array, Array]:
+    """The pose with the twist after it; and the covariance of each, one above the other."""
+    body_from_world, values, covariances = transposed(matrix(R, 0)), np.empty(13), zeros(12, 6)
+    values[0], values[1], values[2] = part(p, 0)
+    values[3], values[4], values[5], values[6] = quaternion(matrix(R, 0))
+    values[7], values[8], values[9] = apply(body_from_world, part(velocity, 0))
+    values[10], values[11], values[12] = part(rate, 0)
+    jacobian = zeros(3, 9)  # An error of attitude turns the axes in which the velocity is given.
+    put(jacobian, 0, 3, times(body_from_world, crossing(part(velocity, 0))))
+    put(jacobian, 0, 6, body_from_world)
+    for i in range(6):
+        for j in range(6):
+            covariances[i, j] = P[i, j]
+    put(covariances, 6, 0, matrix(projected(jacobian, P), 0))
+    put(covariances, 9, 3, matrix(of_rate, 0))
+    return values, covariances
 
 
 def odometry_of(state: NavState, frame: str) -> Odometry:
-    twist = np.concatenate((state.velocity @ state.pose.R, state.angular_rate))
-    covariances = odometry_covariances(state)
-    return Odometry(state.stamp, frame, state.body_frame, state.pose.to_vector(), twist, covariances)
+    """The pose's covariance is in the world's axes, and the twist's in the body's."""
+    motion = state.pose.R, state.pose.p, state.velocity, state.angular_rate
+    values, both = _in_message_axes(*map(dense, (*motion, state.covariance, state.angular_rate_covariance)))
+    if math.isnan(both.item(0)):
+        both = np.tile(UNKNOWN_VARIANCE * np.eye(6), (2, 1))
+    return Odometry(state.stamp, frame, state.body_frame, values[:7], values[7:], both.reshape(2, 6, 6))
 
 
 def smooth_odometry(smooth: NavState, frame: str) -> Odometry:
