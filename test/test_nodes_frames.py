@@ -14,7 +14,6 @@ from sensor_msgs.msg import Imu, NavSatFix
 from std_msgs.msg import UInt32
 from tf2_msgs.msg import TFMessage
 
-from trn_nav.filter.pauses import give_way
 from trn_nav.geometry.geodesy import Site
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import about_z
@@ -22,6 +21,7 @@ from trn_nav.nodes.convert import Converter, read_pose, write_pose, write_quater
 from trn_nav.nodes.estimator import EstimatorNode
 from trn_nav.nodes.stage_node import StageNode
 from trn_nav.nodes.topics import JOINTS, MAP_CORRECTION, latched, record_topic
+from trn_nav.pauses import give_way
 from trn_nav.pipeline.stages import STAGES
 from trn_nav.records import SECOND, ImuSample, Restart
 from trn_nav.sensors.messages import header_stamp, pose_of

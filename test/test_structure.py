@@ -16,7 +16,7 @@ from trn_nav.config.schema import KEYS, SECTIONS
 
 PACKAGE = Path(__file__).parents[1] / "trn_nav"
 LAYERS = [
-    {"errors", "tally"},
+    {"errors", "tally", "pauses"},
     {"compiled"},
     {"geometry", "text"},
     {"parameters", "records"},

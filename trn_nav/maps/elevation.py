@@ -12,6 +12,7 @@ from trn_nav.maps.frames import ModelFrame
 from trn_nav.maps.raster import Raster
 from trn_nav.maps.surface import LEAST_NOISE, MISPLACEMENT, Contact, Surface
 from trn_nav.maps.tiles import SMOOTHING, TileCache
+from trn_nav.pauses import give_way
 
 _SLOPE_GAIN = 1.0 / (math.sqrt(8.0 * math.pi) * SMOOTHING**2)  # the noise left in a slope, per post
 _LEAST_ERROR = 0.03  # of the spacing: what lies between the posts is unknown, however smooth they are
@@ -101,6 +102,7 @@ class Elevation:
         """Far from the origin z is not the vertical, so which post is met depends on the height."""
         z = self._frame.z_at(places, self._raster.level)
         for _ in range(4):
+            give_way()
             found = self._frame.index(np.column_stack((places, z)))
             rise = self._rise(found[:, 0], found[:, 3], stride)
             known = np.isfinite(rise)
@@ -123,6 +125,7 @@ class Elevation:
         posts, first = self._raster.read(low, (high - low) // stride, stride), low + 0.5 * (stride - 1)
         rise = np.zeros(len(index))
         for _ in range(8):
+            give_way()
             at = np.where(
                 usable[:, None], (index[:, :2] + by_z[:, :2] * rise[:, None] - first) / stride, -1.0
             )

@@ -6,10 +6,10 @@ from typing import Any
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 
-from trn_nav.filter.pauses import TAKERS
 from trn_nav.nodes.convert import Converter
 from trn_nav.nodes.sensors import subscribe
 from trn_nav.nodes.topics import record_topic
+from trn_nav.pauses import TAKERS
 from trn_nav.records import SECOND, ImuSample, NavState
 from trn_nav.sensors.contract import Coast
 

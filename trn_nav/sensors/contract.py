@@ -69,7 +69,7 @@ class Estimator(Stage, Protocol):
         return False
 
     def coast(self) -> Coast | None:
-        """From the state that `latest` last gave. It may be called in a pause of `filter.pauses`."""
+        """From the state that `latest` last gave. It may be called from `pauses.give_way`."""
         return None
 
     def preview(self) -> list[Any]:

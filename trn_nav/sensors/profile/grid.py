@@ -11,9 +11,9 @@ import numpy as np
 import scipy  # Its slow parts are imported with the map.
 from numpy.lib.stride_tricks import sliding_window_view
 
-from trn_nav.filter.pauses import give_way
 from trn_nav.geometry import Array
 from trn_nav.maps.surface import Surface
+from trn_nav.pauses import give_way
 
 SIGMAS = 4.0
 ON_THE_MAP = 0.5  # the least share of a profile, for a place to be judged

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trn_nav.filter.pauses import give_way
 from trn_nav.geometry import Array
+from trn_nav.pauses import give_way
 from trn_nav.sensors.ground.footprints import Footprints
 from trn_nav.sensors.profile.grid import ON_THE_MAP, Grid, Shape, best_places, plan
 from trn_nav.sensors.profile.map_errors import KnownMap, significant

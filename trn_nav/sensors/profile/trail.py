@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # Its slow parts are imported with the map.
 
-from trn_nav.filter.pauses import give_way
 from trn_nav.filter.state import POSE, Clone, Estimate
 from trn_nav.geometry import Array, Pose
 from trn_nav.geometry.pose import between, lever_jacobian
+from trn_nav.pauses import give_way
 from trn_nav.sensors.ground.footprints import Footprints, Sight
 
 MOST_FOOTPRINTS = 160
