@@ -42,6 +42,8 @@ _NO_IMU = "Clouds come, but no IMU does. Check topics.imu; if there is no IMU, s
 
 
 class EstimatorNode(StageNode):
+    _coasting: Coasting | None = None  # rclpy also destroys a node that has refused its parameters.
+
     def __init__(self, spec: StageSpec) -> None:
         super().__init__(spec)
         tf = TfTopic(self)
@@ -59,7 +61,6 @@ class EstimatorNode(StageNode):
             self.create_subscription(topic.message, topic.name, self._hear_correction, topic.qos)
         self._tie_to_planet()
         self._starting = True  # as the stage last said
-        self._coasting: Coasting | None = None
         if self.config.map.path and self.config.imu.enabled and ImuSample in self.stage.takes:
             self._coasting = Coasting(self, lambda: self.stage.coast(), self._publish)
             self.each_run(self._coasting.clear)
