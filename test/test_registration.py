@@ -10,6 +10,7 @@ from trn_nav.geometry.eigen import cholesky, eigen
 from trn_nav.geometry.pose import Pose
 from trn_nav.records import Scan
 from trn_nav.sensors.lidar.registration import hashing, shapes
+from trn_nav.sensors.lidar.registration.ballot import GRID, Ballot
 from trn_nav.sensors.lidar.registration.depth_image import FREE, SHADED
 from trn_nav.sensors.lidar.registration.deskew import deskew, deskew_again
 from trn_nav.sensors.lidar.registration.downsampling import Downsampler
@@ -279,6 +280,22 @@ def test_clouds_whose_stamps_hardly_advance_are_not_held_for_ever():
     joiner, points = Joiner(), np.ones((3, 3), "f4")
     runs = [run for n in range(2500) for run in joiner.add(Scan(n, "lidar", points, points[0]))]
     assert [len(run) for run in runs] == [1000, 1000]
+
+
+def test_posts_vote_for_the_shift_that_lays_them_on_the_scan_before():
+    rng, shift = np.random.default_rng(0), np.array([7, -3])
+    posts = np.zeros((60, 8))
+    posts[:, :2], posts[:, 2] = np.repeat(rng.uniform(-40, 40, (12, 2)), 5, axis=0), np.tile(range(5), 12)
+    posts[:, 6:] = 0.2, 10.0
+    before = posts + np.r_[0.25 * shift, np.zeros(6)]
+    ballot = Ballot(posts, before, np.zeros(3), 0.25, 1.0)
+    true = int(np.flatnonzero((shift == GRID).all(axis=1))[0])
+    assert ballot.totals[:3, true] == pytest.approx([12, 12, 0]) and np.median(ballot.totals[0]) == 0
+    assert ballot.totals[0].max() == pytest.approx(12) and ballot.shared_with(true) == pytest.approx(
+        ballot.totals
+    )
+    assert not ballot.shared_with(int(ballot.totals[0].argmin())).any()
+    assert not Ballot(posts[:0], before[:0], np.zeros(3), 0.25, 1.0).totals.any()
 
 
 def test_a_memo_gives_the_matches_that_looking_up_afresh_does():

@@ -80,13 +80,10 @@ def _electorate(points: Array, centre: Array, width: float, table: Array) -> tup
             for i in range(WIDTH):
                 voters[count, i] = points[n, i]
             x, y, z = part(points[n], NORMAL)
-            loose, weight = (
-                np.float64(x == 0.0 and y == 0.0 and z == 0.0),
-                1.0 / (chance * max(counts[owners[n]], 3.0)),
-            )
-            aside = min(
-                math.sqrt((points[n, 1] - centre[1]) ** 2 + (points[n, 2] - centre[2]) ** 2), _ROADSIDE
-            )
+            loose = np.float64(x == 0.0 and y == 0.0 and z == 0.0)
+            weight = 1.0 / (chance * max(counts[owners[n]], 3.0))
+            _, left, up = sub(row(points, n), part(centre, 0))
+            aside = min(math.sqrt(left**2 + up**2), _ROADSIDE)
             for i, held in enumerate((x * x + loose, y * y + loose, 2.0 * x * y)):
                 holds[count, i], holds[count, 3 + i] = held * weight, held * weight * aside
             count += 1
@@ -128,12 +125,8 @@ def _votes(voters: Array, before: Array, bands: Array, step: float) -> tuple[Arr
     """Where each voter's votes end; and of each vote, its shift and its strength, which is 1 if that lays the
     voter on a like point. `bands` holds the first and the end of the points before that are at its height."""
     size, per_metre = len(voters) * _SIDE * _SIDE + 1, 1.0 / step
-    ends, shifts, votes = (
-        np.empty(len(voters), np.int64),
-        np.empty(size, np.uint16),
-        np.empty(size, np.float32),
-    )
-    grid, count = np.zeros(_SIDE * _SIDE), 0
+    shifts, votes = np.empty(size, np.uint16), np.empty(size, np.float32)
+    ends, grid, count = np.empty(len(voters), np.int64), np.zeros(_SIDE * _SIDE), 0
     for n in range(len(voters)):
         (x, y, _), normal = row(voters, n), part(voters[n], NORMAL)
         radius = max(max(0.75 * voters[n, CELL], _RAY_GAP * voters[n, RANGE]) * per_metre, 1.3)

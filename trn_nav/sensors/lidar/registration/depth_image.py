@@ -20,9 +20,7 @@ Real = Any  # a float of either width
 _COLUMNS, _ROWS = 360, 116  # of the depth image: about a degree each
 _PIXEL = 2.0 * math.pi / _COLUMNS
 _WIDTHS = (1, 4, 8)  # pixels: half widths of the things that count as standing free
-_UPWARDS = (
-    4  # pixels within which the next return is sought, since rings lie up to 4 degrees apart; 2 sideways
-)
+_UPWARDS = 4  # pixels within which the next return is sought, as rings lie so far apart; sideways it is 2
 _MARGIN = (_UPWARDS + 1) * _COLUMNS  # empty pixels before and after an image
 _BEHIND = 1.1  # times its range: how far the rays go on beside it
 _STEEP = 4.0  # how many times further a neighbour must lie along the ray than across it

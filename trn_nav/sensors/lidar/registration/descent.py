@@ -139,12 +139,8 @@ def descend(
     the inliers, their share of the matches, and the conflict.
     """
     (table, voxels), (sigma, cell, reach), directions = voxel_map, sizes, Directions(*analysis)
-    seed, pose, prior = (
-        pose_at(seed_and_start, 0),
-        pose_at(seed_and_start, 4),
-        _prior(covariance, cell, reach),
-    )
-    remaining = _MOST_STEPS
+    seed, pose = pose_at(seed_and_start, 0), pose_at(seed_and_start, 4)
+    prior, remaining = _prior(covariance, cell, reach), _MOST_STEPS
     while True:
         matches = match(table, voxels, points, memo, pose, sigma)
         discount(matches, directions)

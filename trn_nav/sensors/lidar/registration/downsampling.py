@@ -90,12 +90,8 @@ def _centroids(
         for k in range(count):
             n = unsigned((start + k) * stride)
             prefetch(points, 3 * stride * (start + k + _BLOCK), 0)
-            block[0, k], block[1, k], block[2, k], block[3, k] = (
-                points[n, 0],
-                points[n, 1],
-                points[n, 2],
-                offsets[n],
-            )
+            block[0, k], block[1, k], block[2, k] = points[n, 0], points[n, 1], points[n, 2]
+            block[3, k] = offsets[n]
         keys, before = _keys(block, count, cell, near, far), used
         rows, used = hashing.enter(table, keys, used, capacity)
         fresh = sums[before:used].ravel()

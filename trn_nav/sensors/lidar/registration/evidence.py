@@ -87,11 +87,8 @@ def sum_up(matches: Array, sigma: float) -> Sums:
     trust, weights = trust_of(matches, sigma)
     inliers = squares = x = y = z = rx = ry = rz = 0.0
     for n in range(len(weights)):
-        pull, shift, turn = (
-            weights[n] * matches[RESIDUAL, n],
-            column(matches, JACOBIAN, n),
-            column(matches, JACOBIAN + 3, n),
-        )
+        pull = weights[n] * matches[RESIDUAL, n]
+        shift, turn = column(matches, JACOBIAN, n), column(matches, JACOBIAN + 3, n)
         inliers, squares = inliers + trust[n], squares + pull * matches[RESIDUAL, n]
         x, y, z = x + pull * shift[0], y + pull * shift[1], z + pull * shift[2]
         rx, ry, rz = rx + pull * turn[0], ry + pull * turn[1], rz + pull * turn[2]

@@ -11,7 +11,7 @@ from trn_nav.compiled import kernel, out_of_line, prefetch
 from trn_nav.geometry.rotations import Array
 
 EMPTY = -1
-AHEAD = 16  # how many keys or rows before its turn each is fetched
+AHEAD = 32  # how many keys or rows before its turn each is fetched
 LEVEL = 57  # the bit of a key at which its level begins
 _AXIS, _POSITIVE = (1 << 19) - 1, (1 << 63) - 1
 _EACH_AXIS = 1 << 38 | 1 << 19 | 1

@@ -188,9 +188,8 @@ class LocalMap:
             self.voxels.clear()
             self.voxels.insert(first.kept(), pose)
         points = deskew_again(cloud.points, sweep.cells[:, 3].copy(), twist)
-        near = (
-            np.diag(np.repeat([1.0, 1.0 / sweep.reach], 3) ** 2) * min(0.5 * skew, _SKEWED * sweep.cell) ** 2
-        )
+        sigma = min(0.5 * skew, _SKEWED * sweep.cell)
+        near = np.diag(np.repeat([1.0, 1.0 / sweep.reach], 3) ** 2) * sigma**2
         again = self._fit(DeskewedSweep(sweep, points, cloud.static), fit.pose, near, carried)
         if again is None or len(again.root) != len(fit.root):
             again = fit

@@ -27,14 +27,14 @@ from trn_nav.sensors.lidar.registration.hashing import (
     unsigned,
 )
 
-LEVELS = 4
+LEVELS, _TOP = 4, 3  # and the last of them, which is also a mask of two bits
 # Rows of the matches, each of which holds a point along one axis. JACOBIAN is the residual's, TILTS are two
 # errors of that axis, and ARM reaches from the sensor to the shape. POINT is the point's number.
 JACOBIAN, RESIDUAL, VARIANCE, TILTS, ARM, POINT, MATCH_ROWS = 0, 6, 7, 8, 14, 17, 18
 # Columns of a memo: what was last looked up for a point, its voxel's row or EMPTY, and one that nobody reads.
 SOUGHT, CHOSEN, _PASSED_OVER = range(3)
 
-_SMALLEST, _TOP_LEVEL = 0.125, 23  # m, at level 0. A smaller voxel would hold nothing but a wall's noise.
+_SMALLEST, _LARGEST = 0.125, 23  # m, and in doublings of that. A smaller voxel would hold only noise.
 _CELLS_PER_VOXEL = 1.5  # small, since the plane of a large voxel cuts the curve of a wall and bends the map
 _LOOSE_LEVELS = 1  # above a point's first, in which it may match a shape that is no plane
 
@@ -69,7 +69,7 @@ def place(points: Array, pose: Rigid) -> tuple[Array, Array, Array]:
     for n in range(len(points)):
         x, y, z = ray = apply(R, column(rays, 0, n))
         put_column(rays, 0, n, ray)
-        level = min(max(doublings(rays[3, n], _SMALLEST * math.sqrt(2.0) / _CELLS_PER_VOXEL), 0), _TOP_LEVEL)
+        level = min(max(doublings(rays[3, n], _SMALLEST * math.sqrt(2.0) / _CELLS_PER_VOXEL), 0), _LARGEST)
         place = shapes.on_grid(x + sensor[0], y + sensor[1], z + sensor[2])
         x, y, z = scaled(power_of_two(-level) / _SMALLEST, place)
         keys[n], parts[n] = cell_key(x, y, z, level), cell_key(4.0 * x, 4.0 * y, 64.0 * z, 0)
@@ -96,51 +96,61 @@ def _shaped(voxels: Array, rows: Array, keys: Array, up: Triple) -> Array:
 
 
 @kernel
-def _choose(
-    table: Array, voxels: Array, rays: Array, keys: Array, memo: Array, up: Triple, sigma: float
-) -> None:
-    """Note each point's sharpest shape in the memo. Voxels that are small beside the sigma are passed over,
-    and none is looked at beyond the first that holds a good plane.
+def _first_questions(keys: Array, memo: Array, sigma: float, loosest: int) -> Array:
+    """For the points that the memo does not answer. Voxels that are small beside the sigma are passed over.
 
-    Few of these tests could be predicted, so none is a branch: EMPTY is the last row, which has no shape.
+    A question is a point's number times LEVELS, plus how many levels above its first the voxel lies.
     """
-    # A large, loose shape would take in whatever has moved since.
-    finest, loosest = doublings(3.0 * sigma, _SMALLEST), doublings(12.0 * sigma, _SMALLEST) - 1
-    # Each question is a point's number times LEVELS, plus how many levels above its first.
-    questions, wanted, count, top = (
-        np.empty(len(keys), np.int64),
-        np.empty(len(keys), np.int64),
-        0,
-        LEVELS - 1,
-    )
+    questions, finest, count = np.empty(len(keys), np.int64), doublings(3.0 * sigma, _SMALLEST), 0
     for n in range(len(keys)):
         level = keys[n] >> LEVEL
-        first, loose = min(max(finest - level, 0), top), min(max(loosest - level, _LOOSE_LEVELS), top)
+        first, loose = min(max(finest - level, 0), _TOP), min(max(loosest - level, _LOOSE_LEVELS), _TOP)
         sought = keys[n] ^ (first + LEVELS * loose) << LEVEL
         new = int(memo[n, SOUGHT] != sought)
         memo[n, SOUGHT], memo[n, CHOSEN] = sought, memo[n, CHOSEN] | new * EMPTY
-        questions[unsigned(count)], wanted[unsigned(count)] = LEVELS * n + first, coarser_key(keys[n], first)
-        count += new
-    while count:
-        rows = find(table, wanted[:count])
-        shaped, count = _shaped(voxels, rows, wanted, up), 0
+        questions[unsigned(count)], count = LEVELS * n + first, count + new
+    return questions[:count]
+
+
+@kernel
+def _next_questions(questions: Array) -> Array:
+    """One level up, in place, but for those at the top."""
+    count = 0
+    for k in range(len(questions)):
+        question = questions[k]
+        questions[unsigned(count)], count = question + 1, count + (question & _TOP < _TOP)
+    return questions[:count]
+
+
+@kernel
+def _choose(
+    table: Array, voxels: Array, rays: Array, keys: Array, memo: Array, up: Triple, sigma: float
+) -> None:
+    """Note each point's sharpest shape in the memo. No voxel is looked at beyond the first good plane.
+
+    Few of these tests could be predicted, so none is a branch: EMPTY is the last row, which has no shape.
+    """
+    loosest = doublings(12.0 * sigma, _SMALLEST) - 1  # A large, loose shape takes in whatever has moved.
+    questions = _first_questions(keys, memo, sigma, loosest)
+    while len(questions):
+        wanted = np.empty(len(questions), np.int64)
+        for k in range(len(wanted)):
+            wanted[k] = coarser_key(keys[questions[k] >> 2 & NUMBER], questions[k] & _TOP)
+        rows = find(table, wanted)
+        shaped = _shaped(voxels, rows, wanted, up)
         for m in range(len(shaped)):
-            k = unsigned(shaped[m])
+            prefetch(voxels, rows[unsigned(ahead(shaped, m))], 0)
+            k = shaped[m] & NUMBER
             row, question = rows[k], questions[k]
             voxel, point = voxels[unsigned(row)], question >> 2 & NUMBER
             chosen, state = memo[point, CHOSEN], voxel.state
-            allowed = (
-                (state == shapes.PLANE) | (question & top <= _LOOSE_LEVELS) | (wanted[k] >> LEVEL <= loosest)
-            )
+            small = (question & _TOP <= _LOOSE_LEVELS) | (wanted[k] >> LEVEL <= loosest)
             in_front = dot((voxel.nx, voxel.ny, voxel.nz), column(rays, 0, point)) > 0.0
-            better = allowed & (in_front | (state == shapes.LINE)) & (voxel.score < voxels[chosen].score)
+            usable = (small | (state == shapes.PLANE)) & (in_front | (state == shapes.LINE))
+            better = usable & (voxel.score < voxels[chosen].score)
             done = (voxel.sharp > 0) | (~better & (chosen != EMPTY) & (state != shapes.SHAPELESS))
-            memo[point, _PASSED_OVER - better], questions[k] = row, question | top * done
-        for m in range(len(rows)):
-            question = questions[m]
-            questions[unsigned(count)] = question + 1
-            wanted[unsigned(count)] = coarser_key(keys[question >> 2 & NUMBER], (question & top) + 1)
-            count += question & top < top
+            memo[point, _PASSED_OVER - better], questions[k] = row, question | _TOP * done
+        questions = _next_questions(questions)
 
 
 @kernel

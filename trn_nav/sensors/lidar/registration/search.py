@@ -52,9 +52,7 @@ class OrientedScan:
         analyse(matches, 0.0, np.zeros(6), VOTERS)
         normals = np.zeros((len(points), 3))
         normals[matches[POINT].astype(np.intp)] = matches[JACOBIAN : JACOBIAN + 3].T
-        normals[points[:, 4] == FREE] = (
-            0.0  # What stands free, as a pole or a tree does, holds every direction.
-        )
+        normals[points[:, 4] == FREE] = 0.0  # What stands free, as a pole does, holds every direction.
         return OrientedScan(sweep, points, normals)
 
     def across(self, axes: Array, pose: Pose) -> Array:
@@ -70,11 +68,8 @@ def _across(points: Array, normals: Array, R: Array, p: Array) -> Array:
         if (points[n, 4] == FREE) | (x * x + y * y > 0.25):
             put_row(rows, count, add(apply(turn, point), shift))
             rows[count, NORMAL], rows[count, NORMAL + 1], rows[count, NORMAL + 2] = x, y, z
-            rows[count, CELL], rows[count, RANGE], count = (
-                points[n, 3],
-                math.sqrt(dot(point, point)),
-                count + 1,
-            )
+            rows[count, CELL], rows[count, RANGE] = points[n, 3], math.sqrt(dot(point, point))
+            count += 1
     return rows[:count]
 
 

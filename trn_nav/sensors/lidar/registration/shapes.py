@@ -17,7 +17,7 @@ def _fields(kind: str, names: str) -> list[tuple[str, str]]:
     return [(name, kind) for name in names.split()]
 
 
-# Five cache lines. A look-up reads the first, an insertion the first three, and a match the last two.
+# Five cache lines. A look-up reads the first, an insertion the first three, and a match all but the sums.
 VOXEL = np.dtype(
     _fields("i4", "count due most")  # Beyond `due` points its shape is stale, and at `most` it takes no more.
     + _fields("i2", "state sharp")  # the kind of shape, and whether no larger voxel could give a better one
