@@ -1,10 +1,13 @@
+import os
+
 import numpy as np
 import open3d
 import pytest
 from scipy.spatial import KDTree
 
-from trn_nav.backend import sight
-from trn_nav.backend.places import Submap
+from trn_nav.backend import sight, spatial
+from trn_nav.backend.places import Closure, Submap
+from trn_nav.backend.shelf import Shelf
 from trn_nav.backend.spatial import verify
 from trn_nav.backend.stage import PoseGraphStage
 from trn_nav.config.schema import Config
@@ -85,6 +88,28 @@ def test_no_loop_is_tried_without_a_return(speed):
         last = pose
     stage.finish()
     assert len(list(stage.scans())) == 200 and not tally.counts["loops"]
+
+
+def test_lap_after_lap_loops_come_less_often_and_never_stop(monkeypatch):
+    information = np.diag(np.repeat([0.008, 1e-4], 3) ** -2.0)
+    monkeypatch.setattr(spatial, "verify", lambda source, target, guess, _: Closure(guess, information))
+    stage, points = PoseGraphStage(Config(), Tally()), np.random.default_rng(0).normal(0.0, 5.0, (100, 3))
+    last = Pose.identity()
+    for n in range(150):
+        R = about_z(n * 2 * np.pi / 50)
+        pose, small = Pose(R, R @ (0.0, -15.0, 0.0)), 1e-9 * np.eye(6)
+        stage.process(RegisteredScan(n * SECOND, "", pose, points, True))
+        stage.process(Keyframe(n * SECOND, n, pose, small, last.inverse() @ pose, small))
+        last = pose
+    gaps = np.diff([loop.end for loop in stage.graph.loops])
+    assert gaps[:7].max() <= 2 and 5 < gaps[8:].mean() <= gaps.max() < 30 and stage.graph.loops[-1].end > 120
+
+
+def test_points_that_the_disk_has_no_room_for_stay_in_memory(monkeypatch):
+    shelf, points = Shelf(), np.arange(24, dtype=np.float32).reshape(2, 4, 3)
+    first = shelf.put(points[0])
+    monkeypatch.setattr(os, "pwrite", lambda *_: 5)
+    assert (shelf.put(points[1])() == points[1]).all() and (first() == points[0]).all()
 
 
 def test_the_returning_flight_loses_most_of_its_end_error(tmp_path):

@@ -182,6 +182,15 @@ def test_help_imports_nothing_heavy():
     assert "typer" in imported and not imported & {"numpy", "numba", "pydantic", "rosbags", "rclpy"}
 
 
+def test_a_replay_imports_nothing_slow_that_its_bag_does_not_need(bags, tmp_path):
+    result = run(
+        "replay", bags / "good", "--out", tmp_path, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
+    )
+    imported = set(re.findall(r"\| +([\w.]+)", result.stderr))
+    assert result.returncode == 0 and "numba" in imported
+    assert not imported & {"scipy.linalg", "scipy.special", "rosbags", "gtsam", "open3d", "numba.np.linalg"}
+
+
 def test_compiling_is_announced_once(capsys):
     import numba
 
