@@ -91,7 +91,7 @@ def test_no_loop_is_tried_without_a_return(speed):
 
 
 def test_lap_after_lap_loops_come_less_often_and_never_stop(monkeypatch):
-    information = np.diag(np.repeat([0.008, 1e-4], 3) ** -2.0)
+    information = np.diag(np.repeat([0.003, 1e-4], 3) ** -2.0)
     monkeypatch.setattr(spatial, "verify", lambda source, target, guess, _: Closure(guess, information))
     stage, points = PoseGraphStage(Config(), Tally()), np.random.default_rng(0).normal(0.0, 5.0, (100, 3))
     last = Pose.identity()

@@ -18,7 +18,7 @@ _LEAST_SHIFT, _LEAST_TURN = 0.05, 0.01  # of a place's radius; rad: the least si
 _LONGEST_WAIT = 4.0  # radii between two tries
 _CANDIDATES = 50
 # After so many 3D loops in a row, the next waits until drift has raised the last one's sigma so many times.
-_STREAK, _GROWTH = 8, 2.0
+_STREAK, _GROWTH = 8, 3.0
 
 
 class LoopFinder:
@@ -36,11 +36,11 @@ class LoopFinder:
             moved = np.linalg.norm(graph.chain.between(self._tried, node).p)
             if node == self._tried or (moved < wait and not last_chance):
                 return None
+        if not (last_chance or place.planar) and self._adds_little(node):
+            return None
         earlier = self._choose(node, candidates[:_CANDIDATES].tolist())
         if earlier is None:
             self._failures = self._successes = 0
-            return None
-        if not (last_chance or place.planar) and self._adds_little(earlier, node):
             return None
         self._tried = node
         self._tally.count(SOURCE, "read")
@@ -51,12 +51,13 @@ class LoopFinder:
             self._tally.count(SOURCE, "dropped", "no single fit")
         return loop
 
-    def _adds_little(self, earlier: int, node: int) -> bool:
+    def _adds_little(self, node: int) -> bool:
         """On lap after lap, a loop at every chance would only fill the solver's memory."""
         loops = self._graph.loops
         if self._successes < _STREAK or not loops or loops[-1].end != self._tried:
             return False
-        known, measured = self._graph.relative(earlier, node)[1], np.linalg.pinv(loops[-1].information)
+        measured = np.linalg.pinv(loops[-1].information)
+        known = measured + self._graph.chain.drift(node, np.array([loops[-1].end]), np.zeros(3))[0]
         return bool(known[:3, :3].trace() < _GROWTH**2 * measured[:3, :3].trace())
 
     def _uncertainty(self, node: int) -> float:
