@@ -18,6 +18,7 @@ from trn_nav.imu_blocks import ImuBlock
 from trn_nav.pipeline.wiring import Pipeline
 from trn_nav.records import SECOND, ImuReading, NavState, Scan, StaticTransform
 from trn_nav.replay import replay
+from trn_nav.sensors.lidar.registration import stage
 from trn_nav.simulation.scenarios import build
 
 TOPICS = {ImuReading: "/imu", Scan: "/points"}
@@ -59,7 +60,10 @@ def test_blocks_and_a_thread_give_what_single_readings_give(flawed_bag, monkeypa
     monkeypatch.setattr(Navigator, "process", lambda self, one: taken.append(one) or process(self, one))
     singly = fly(flawed_bag, BagSource.records)
     monkeypatch.setattr(decoding, "_LARGE", 0)
+    reused, again = [], stage.downsample
+    monkeypatch.setattr(stage, "downsample", lambda own, scan: reused.append(scan.ahead) or again(own, scan))
     assert fly(flawed_bag, BagSource.blocks) == singly
+    assert sum(map(bool, reused)) > 30
     assert {"gyro frozen", "gap", "out of order", "wild stamp", "clock jumped"} <= {
         *singly[1]["imu"]["reasons"]
     }
@@ -76,7 +80,8 @@ def test_work_that_is_done_ahead_stays_bounded_and_fails_in_its_place():
     assert len(begun) < 10 and threading.active_count() == threads
 
 
-def test_an_interrupted_replay_leaves_no_thread(flawed_bag, tmp_path):
+def test_an_interrupted_replay_leaves_no_thread(flawed_bag, tmp_path, monkeypatch):
+    monkeypatch.setattr(decoding, "_LARGE", 0)
     threads, during = threading.active_count(), []
 
     def interrupt(done, _total):

@@ -5,6 +5,7 @@ to nobody: no stage changes one in place. Pose errors are ordered as in `geometr
 """
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -45,6 +46,7 @@ class Scan:
     offsets: Array  # (n,) seconds after the stamp; may be negative; zeros if the cloud has no times
     doppler: Array | None = None  # (n,) range rate, positive receding
     intensity: Array | None = None  # (n,)
+    ahead: Any = field(default=None, metadata=UNSENT, repr=False)  # what a replay has downsampled it to
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -40,6 +40,7 @@ class BlockFile(Storage):
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
+        self._packed = False  # whether a block has held more than its size
         with path.open("rb") as file:
             self.size = os.fstat(file.fileno()).st_size
             try:
@@ -109,9 +110,9 @@ class BlockFile(Storage):
         yield from ((channel, received, data) for received, _, _, channel, data in sorted(waiting))
 
     def _loads(self, file: BinaryIO, blocks: list[Block]) -> Iterator[Job]:
-        """The first is not worth a thread, since many a caller wants only one message."""
+        """Only unpacking is worth a thread, and not for the first, since many callers want just that."""
         for n, block in enumerate(blocks):
-            yield Job(partial(self._load, file, block.at, block.stop), long=n > 0)
+            yield Job(partial(self._load, file, block.at, block.stop), long=n > 0 and self._packed)
 
     def _load(self, file: BinaryIO, at: int, stop: int) -> _Loaded:
         """Nearly all of its time is spent in calls that release the GIL."""
@@ -123,6 +124,7 @@ class BlockFile(Storage):
                 runs.append(run)
         except FAULTS as fault:
             return _Loaded(runs, fault)
+        self._packed |= size > stop - at
         return _Loaded(runs, None)
 
     def _whole(self, loaded: _Loaded, at: int, stop: int) -> Iterator[Entry]:

@@ -13,9 +13,13 @@ from trn_nav.bags.layouts import ImuFields
 from trn_nav.bags.storage import Bytes
 from trn_nav.bags.topics import Inputs
 from trn_nav.imu_blocks import LONGEST_STEP, ReadingBlock
+from trn_nav.pipeline.stages import stages_for
+from trn_nav.records import Scan
+from trn_nav.sensors.lidar.registration.anticipation import Anticipation
 from trn_nav.sensors.registry import INPUTS
 from trn_nav.tally import Tally, work_clock
 
+_REGISTRATION = "registration"
 _LARGE = 1 << 19  # bytes. For a smaller cloud, handing the GIL to and fro costs what a thread would gain.
 
 
@@ -61,10 +65,13 @@ class DecodedCloud(NamedTuple):
 class Clouds:
     """Its jobs share nothing with the thread that makes them, so that they may run on another."""
 
-    def __init__(self, inputs: Inputs) -> None:
+    def __init__(self, inputs: Inputs, downsampling: bool = False) -> None:
+        """With `downsampling`, they also do that for registration, and count its time there."""
         self._tally, self._thread = Tally(), get_ident()
         bulky = [name for name in inputs.sensors if INPUTS[name].counter]
         self._decoders = {name: INPUTS[name].decoder(inputs.config, self._tally) for name in bulky}
+        registered = any(spec.name == _REGISTRATION for spec in stages_for(inputs.config))
+        self._anticipation = Anticipation(inputs.config) if downsampling and registered else None
 
     def job(self, name: str, msg: Any, arrival: int | None, size: int) -> Job:
         return Job(partial(self._decode, name, msg, arrival), long=size > _LARGE)
@@ -72,6 +79,8 @@ class Clouds:
     def _decode(self, name: str, msg: Any, arrival: int | None) -> DecodedCloud:
         began = work_clock()
         scan = self._timed("decoding", self._decoders[name], msg, arrival)
+        if self._anticipation and type(scan) is Scan and get_ident() != self._thread:
+            scan = self._timed(_REGISTRATION, self._anticipation.downsampled, scan)
         here = work_clock() - began if get_ident() == self._thread else 0.0
         return DecodedCloud(scan, self._tally.emptied(), here)
 

@@ -49,7 +49,7 @@ class BagSource:
 
     def blocks(self, tally: Tally) -> Generator[Any, None, None]:
         """The same for a Pipeline: IMU readings in a row come as a ReadingBlock, which truth overtakes."""
-        return self._stream(tally, ImuGatherer(self._bag.ros1, _MOST_READINGS), Clouds(self.inputs))
+        return self._stream(tally, ImuGatherer(self._bag.ros1, _MOST_READINGS), Clouds(self.inputs, True))
 
     def _stream(self, tally: Tally, readings: ImuGatherer, clouds: Clouds) -> Generator[Any, None, None]:
         bag, inputs, seconds = self._bag, self.inputs, tally.seconds

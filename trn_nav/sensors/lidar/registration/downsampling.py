@@ -175,8 +175,8 @@ class Downsampler:
     """Keeps the cell size from scan to scan."""
 
     def __init__(self, points: int, min_range: float) -> None:
-        self._points, self._min_range, self._cell = points, min_range, 0.0
+        self._points, self._min_range, self.cell = points, min_range, 0.0
 
     def downsample(self, scan: Scan) -> Sweep | None:
-        sweep, self._cell = downsample(scan, self._points, self._min_range, self._cell)
+        sweep, self.cell = downsample(scan, self._points, self._min_range, self.cell)
         return sweep

@@ -12,7 +12,7 @@ from trn_nav.sensors.lidar.registration.downsampling import Sweep
 from trn_nav.sensors.lidar.scan_pose import SOURCE
 from trn_nav.tally import TOO_FEW_POINTS, Tally
 
-_OFTEN = SECOND // 22  # Clouds closer than this are joined. A lidar that spins at 20 Hz is left alone.
+OFTEN = SECOND // 22  # Clouds closer than this are joined. A lidar that spins at 20 Hz is left alone.
 _SWEEP = SECOND // 10
 _MOST_JOINED = 1000  # clouds, however little their stamps advance
 _FEWEST_POINTS = 150  # cells. Sparser clouds, such as a radar's, have no surfaces to speak of.
@@ -63,7 +63,7 @@ class Joiner:
             self._held.append(cloud)
             return []
         step = abs(cloud.stamp - last)
-        if step >= _OFTEN or step == 0 or (self._held and cloud.frame != self._held[0].frame):
+        if step >= OFTEN or step == 0 or (self._held and cloud.frame != self._held[0].frame):
             return [*self.flush(), [cloud]]
         self._held.append(cloud)
         whole = abs(cloud.stamp - self._held[0].stamp) + 1.5 * step >= _SWEEP

@@ -1,6 +1,7 @@
 """Lidar odometry's main loop, which is `ScanRegistration.process`."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from trn_nav.geometry import Array, Pose
 from trn_nav.parameters import Parameters
 from trn_nav.records import SECOND, Prediction, RegisteredScan, Registration, Scan
 from trn_nav.sensors.contract import Stage
+from trn_nav.sensors.lidar.registration.anticipation import downsample
 from trn_nav.sensors.lidar.registration.bootstrap import find_start
 from trn_nav.sensors.lidar.registration.deskew import DeskewedSweep, Deskewer, deskew_again, twist_of
 from trn_nav.sensors.lidar.registration.downsampling import Downsampler, Sweep
@@ -43,7 +45,8 @@ class ScanRegistration(Stage):
         given, bulk = config.registration, config.bulk_velocity
         self._tally, self._has_gyro = tally, not config.motion_model
         self._doppler_sign = bulk.enabled * (1.0 if bulk.positive == "receding" else -1.0)  # 0 for unused
-        self._intake = ScanIntake(config, tally, Downsampler(given.points, given.min_range).downsample)
+        downsampler = Downsampler(given.points, given.min_range)
+        self._intake = ScanIntake(config, tally, partial(downsample, downsampler))
         self._queue: PredictionQueue[Sweep] = PredictionQueue(SOURCE, tally)
         self._deskewer, self._weigher = Deskewer(given.deskew, tally), Weigher(config, tally)
         self._map = LocalMap(given.points)
