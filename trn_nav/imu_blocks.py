@@ -44,12 +44,13 @@ class ImuBlock:
     averaged: bool
 
     @staticmethod
-    def of(sample: ImuSample) -> ImuBlock:
-        row = np.empty((1, 8))
-        row[0, :3], row[0, 3:6] = sample.angular_rate, sample.specific_force
-        row[0, 6], row[0, 7] = sample.gyro_noise, sample.accel_noise
-        stamps = np.array((sample.stamp,), np.int64)
-        return ImuBlock(stamps, row, sample.frame, sample.body_frame, sample.mount, sample.averaged)
+    def of(*samples: ImuSample) -> ImuBlock:
+        stamps, last = np.array([each.stamp for each in samples], np.int64), samples[-1]
+        rows = [
+            (*each.angular_rate.tolist(), *each.specific_force.tolist(), each.gyro_noise, each.accel_noise)
+            for each in samples
+        ]
+        return ImuBlock(stamps, np.array(rows, float), last.frame, last.body_frame, last.mount, last.averaged)
 
     def __iter__(self) -> Iterator[ImuSample]:
         return map(self.sample, range(len(self.stamps)))

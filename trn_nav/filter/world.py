@@ -182,7 +182,7 @@ def _odom_covariance(estimate: Estimate, pose: Pose, covariance: Array) -> Array
     return covariance + projected(lever_jacobian(place), estimate.notes[_TAKEN_UP])
 
 
-def nav_state(estimate: Estimate, body_frame: str) -> NavState:
+def nav_state(estimate: Estimate, body_frame: str, relative: bool = True) -> NavState:
     """What users get."""
     if (timely := on_time(estimate)) is not estimate:
         estimate = _in_same_odom(estimate, timely)
@@ -205,7 +205,7 @@ def nav_state(estimate: Estimate, body_frame: str) -> NavState:
         covariance=covariance,
         angular_rate_covariance=motion[2:],
         odom_covariance=of_odom,
-        relative=relative_pose(estimate),
+        relative=relative_pose(estimate) if relative else None,
     )
 
 

@@ -92,9 +92,9 @@ class EstimatorNode(StageNode):
         if self._awaits_imu:
             self._await_imu(record)
         records = self.feed(record)
-        between_runs = any(isinstance(each, NewRun) for each in records)
+        between_runs = NewRun in map(type, records)
         try:
-            state = None if between_runs else self.stage.latest()
+            state = None if between_runs else self.stage.latest(relative=self._odometry.look())
             if state:
                 self._starting = self.stage.starting()
                 self._publish(state)

@@ -39,6 +39,7 @@ class OdometryPublisher:
             )
             for name in TOPICS
         }
+        self._wanted: list[str] = []
         self._fix = NavSatFix()
         self._counter = node.create_publisher(UInt32, "trn_nav/reset_counter", latched(1))
         self._jumps = UInt32()
@@ -59,6 +60,11 @@ class OdometryPublisher:
     def tie(self, origin: Origin) -> None:
         self.frames.site = self.frames.site or site_of(origin)
 
+    def look(self) -> bool:
+        """Find which of the other frames have subscribers, for the states to come, and say if any have."""
+        self._wanted = [name for name, out in self._others.items() if out.get_subscription_count()]
+        return bool(self._wanted)
+
     def publish(self, state: NavState, starting: bool) -> bool:
         """Only a state that is newer than the last, which is what it returns."""
         if self.last_stamp is not None and state.stamp <= self.last_stamp:
@@ -71,10 +77,8 @@ class OdometryPublisher:
         if smooth:
             self._send(self._publisher, smooth_odometry(smooth, self._config.frames.odom))
         self.transforms.publish(state, smooth.pose if smooth else None, self.frames.map_from_world)
-        if smooth and (
-            wanted := [name for name, out in self._others.items() if out.get_subscription_count()]
-        ):
-            for name, view in self.frames.views(state, wanted):
+        if smooth and self._wanted:
+            for name, view in self.frames.views(state, self._wanted):
                 self._send(self._others[name], view)
         return True
 

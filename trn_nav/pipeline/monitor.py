@@ -31,6 +31,7 @@ LONG_COAST = 2.0  # s
 FULL_DOF = {"points": 6}  # of the sources that a scene can partly blind
 VAGUE = 0.05  # of the path's length: a larger sigma of position is remarked on, if it is over a metre
 UNKNOWN_SPEED = 3.0  # m/s: with a larger sigma at the end, the run has not tracked
+_MOST_GATHERED = 20
 _SPEED_SHARE = 0.005  # of the mean speed: at orbital speed, a mount's tolerance alone leaves half of this
 _NOT_DESKEWED = "registration.deskew=never"  # as registration's warning has it
 _DESKEW_CAUSE = f"If the driver has deskewed them already, set {_NOT_DESKEWED}; if not, mend its point times."
@@ -78,16 +79,23 @@ class Monitor:
         self._window = ScanWindow(config, tally) if checkable and config.registration.enabled else None
         self._check: Check | None = None  # the cross-check under way
         self._paced = False
+        self._gathered: list[ImuSample] = []  # if paced: those in a row, which are examined together
+        self._sampled = -(2**62)  # the newest sample's stamp
         self._alarms: dict[str, Alarm] = {}  # the last of each kind, with the best cause so far
 
     def add(self, record: Any) -> None:
         """A record that comes again, after a preview, changes nothing."""
+        if self._paced and self._imu and type(record) is ImuSample and record.stamp > self._sampled:
+            self._sampled = record.stamp
+            self._gathered.append(record)
+            if len(self._gathered) == _MOST_GATHERED:
+                self._examine_gathered()
+            return
+        if self._gathered:
+            self._examine_gathered()
         match record:
-            case ImuSample() | ImuBlock() if self._imu:
-                block = record if isinstance(record, ImuBlock) else ImuBlock.of(record)
-                self._raise(self._imu.add(block))
-                if self._window:
-                    self._window.add_samples(block)
+            case ImuSample() | ImuBlock():
+                self._examine(record if isinstance(record, ImuBlock) else ImuBlock.of(record))
             case NavState() if self._state is None or record.stamp > self._state.stamp:
                 self._add_state(record)
             case Update() if self._is_new(record):
@@ -123,9 +131,22 @@ class Monitor:
 
     def finish(self) -> None:
         """Judge the last seconds too."""
+        self._examine_gathered()
         if self._window:
             self._begin(self._window.check())
             self._complete()
+
+    def _examine(self, block: ImuBlock) -> None:
+        if self._imu:
+            self._sampled = max(self._sampled, block.stamps.item(-1))
+            self._raise(self._imu.add(block))
+        if self._window:
+            self._window.add_samples(block)
+
+    def _examine_gathered(self) -> None:
+        samples, self._gathered = self._gathered, []
+        if samples:
+            self._examine(ImuBlock.of(*samples))
 
     def _begin(self, check: Check | None) -> None:
         if check:

@@ -61,8 +61,11 @@ class Coast(Protocol):
 
 
 class Estimator(Stage, Protocol):
-    def latest(self) -> NavState | None:
-        """The newest state, given all that has arrived. Late data may yet change it."""
+    def latest(self, relative: bool = True) -> NavState | None:
+        """The newest state, given all that has arrived. Late data may yet change it.
+
+        Without `relative`, that field may be left out.
+        """
 
     def starting(self) -> bool:
         """Whether that state is still dead reckoned from a velocity that was only guessed."""

@@ -65,8 +65,8 @@ class Navigator(Estimator):
         answers = self._server.answer(self._run, wait=False)
         return answers or self._advice.count(self._run.settle_all(FURTHEST_AHEAD))
 
-    def latest(self) -> NavState | None:
-        return self._run.latest(self._server.registered) if self._run else None
+    def latest(self, relative: bool = True) -> NavState | None:
+        return self._run.latest(self._server.registered, relative) if self._run else None
 
     def starting(self) -> bool:
         return self._run is None or self._run.starting(self._server.registered)

@@ -109,13 +109,13 @@ class Run:
             self.timeline.rebase(start.take_hint(self.timeline.base, hint, self.gravity))
             self._starting &= bool(np.linalg.norm(self.timeline.base.velocity) < _UNDER_WAY)
 
-    def latest(self, registered: int = 0) -> NavState:
+    def latest(self, registered: int = 0, relative: bool = True) -> NavState:
         """A motion model predicts poorly, so its state is that of the scan last `registered`, if recent."""
         stamp = self.timeline.newest
         if self._motion_model and max(self._recent[0], self.timeline.base.stamp) <= registered <= stamp:
             stamp = registered
         self._latest = self.timeline.at(stamp)
-        return self._state(self._latest)
+        return self._state(self._latest, relative)
 
     def coast(self) -> DeadReckoning | None:
         return DeadReckoning(self.timeline.propagator, self._latest, self._state) if self._latest else None
@@ -171,6 +171,6 @@ class Run:
         self._last_scan, self._scanned = stamp, True
         return rowless or self._motion_model
 
-    def _state(self, estimate: Estimate) -> NavState:
-        state = nav_state(estimate, self.first.body_frame)
+    def _state(self, estimate: Estimate, relative: bool = True) -> NavState:
+        state = nav_state(estimate, self.first.body_frame, relative)
         return replace(state, gyro_bias=np.zeros(3), accel_bias=np.zeros(3)) if self._motion_model else state

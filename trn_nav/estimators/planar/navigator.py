@@ -98,7 +98,7 @@ class PlanarNavigator(Estimator):
     def finish(self) -> list[Any]:
         return self._steps(math.inf)
 
-    def latest(self) -> NavState | None:
+    def latest(self, relative: bool = True) -> NavState | None:
         """The state at the last scan, carried on to the wheels' newest pose."""
         estimate, newest = self._estimate, self._wheels.newest
         if estimate is None:

@@ -134,7 +134,7 @@ class VariationalNavigator(Estimator):
         rows, last = self._settle(self._history, self._newest), self._history.settled
         return rows + (self._row(last) if last.stamp > self._last_row else [])
 
-    def latest(self) -> NavState | None:
+    def latest(self, relative: bool = True) -> NavState | None:
         """The state at the newest input, given all that has arrived."""
         state = self._history.newest() if self._history else None
         return state.nav_state(self._imu.body_frame) if state and state.start else None
