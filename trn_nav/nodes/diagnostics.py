@@ -29,7 +29,7 @@ class Silence:
         self.end()
 
     def end(self) -> None:
-        self._wall, self._simulated = time.monotonic(), self._simulated_now()
+        self._wall, self._simulated = time.monotonic(), self._simulated_now() if self._clock else 0.0
 
     def lasts(self) -> bool:
         now = self._simulated_now()

@@ -93,10 +93,11 @@ class EstimatorNode(StageNode):
             self._await_imu(record)
         records = self.feed(record)
         between_runs = NewRun in map(type, records)
+        stage = self.stage
         try:
-            state = None if between_runs else self.stage.latest(relative=self._odometry.look())
+            state = None if between_runs else stage.latest(relative=self._odometry.look())
             if state:
-                self._starting = self.stage.starting()
+                self._starting = stage.starting()
                 self._publish(state)
                 if self._coasting:
                     self._coasting.follow(state.stamp)
@@ -105,8 +106,8 @@ class EstimatorNode(StageNode):
         if abs((now := self._odometry.last_stamp or 0) - self._reviewed) >= ROW_SPACING:
             self._reviewed = now
             self._health.review()
-        if isinstance(record, ImuSample):
-            cast(Monitor, self.runs.monitor).pace()
+        if isinstance(record, ImuSample) and (monitor := self.runs.monitor):
+            monitor.pace()
 
     def destroy_node(self) -> None:
         if self._coasting:

@@ -12,7 +12,7 @@ from rclpy.qos import DurabilityPolicy
 
 from trn_nav.nodes.convert import Converter
 from trn_nav.nodes.sensors import subscribe
-from trn_nav.nodes.topics import LiveTopic, record_topic
+from trn_nav.nodes.topics import Audience, LiveTopic, record_topic
 from trn_nav.records import Restart
 
 # Hidden std_srvs/Trigger services of every stage's node. Each answers with its report as JSON.
@@ -70,12 +70,13 @@ class Links:
         publisher: Any = self._node.create_publisher(message, name, qos)
         name, to_bytes = publisher.topic_name, self._converter(kind).to_bytes
         handed, latched = self._handed[kind], qos.durability == DurabilityPolicy.TRANSIENT_LOCAL
-        self._sent[name] = 0
+        self._sent[name], audience = 0, Audience({name: publisher})
 
         def send(record: Any) -> None:
             for take in handed:
                 take(record)
-            if latched or publisher.get_subscription_count():
+            frequent = handed and kind is not Restart
+            if latched or (audience.wants() if frequent else publisher.get_subscription_count()):
                 publisher.publish(to_bytes(record))
             self._sent[name] += 1
 

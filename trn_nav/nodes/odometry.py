@@ -11,7 +11,7 @@ from trn_nav.geometry.pose import Pose
 from trn_nav.nodes.cdr import odometry_bytes
 from trn_nav.nodes.convert import write_time
 from trn_nav.nodes.diagnostics import MonitoredNode
-from trn_nav.nodes.topics import latched, queued
+from trn_nav.nodes.topics import Audience, latched, queued
 from trn_nav.nodes.transforms import TfTopic, Transforms
 from trn_nav.outputs.frames import FIX, TOPICS, OtherFrames
 from trn_nav.outputs.globe import GeodeticFix, site_of
@@ -39,6 +39,7 @@ class OdometryPublisher:
             )
             for name in TOPICS
         }
+        self._audience = Audience(self._others)
         self._wanted: list[str] = []
         self._fix = NavSatFix()
         self._counter = node.create_publisher(UInt32, "trn_nav/reset_counter", latched(1))
@@ -62,7 +63,7 @@ class OdometryPublisher:
 
     def look(self) -> bool:
         """Find which of the other frames have subscribers, for the states to come, and say if any have."""
-        self._wanted = [name for name, out in self._others.items() if out.get_subscription_count()]
+        self._wanted = self._audience.wants()
         return bool(self._wanted)
 
     def publish(self, state: NavState, starting: bool) -> bool:

@@ -55,6 +55,7 @@ class StageNode(MonitoredNode):
             config = config.changed("filter", smooth=False)
         warm_up(config, spec.name)
         self.runs = Restartable(spec, config, self.tally)
+        self._most_lag = round(_MOST_LAG * config.filter.buffer * SECOND)
         self.outlets[NewRun] = []
         self.viewpoint = Viewpoint.of_world(config)
         if RegisteredScan in spec.gives:
@@ -156,7 +157,7 @@ class StageNode(MonitoredNode):
 
     def _take_input(self, record: Any) -> None:
         self.process(record)
-        self.stage.shed(round(_MOST_LAG * self.config.filter.buffer * SECOND))
+        self.runs.stage.shed(self._most_lag)
 
     def _take_bulky(self, record: Any) -> bool:
         self._take_input(record)

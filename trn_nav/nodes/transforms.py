@@ -15,7 +15,7 @@ from trn_nav.nodes.convert import transforms_message
 from trn_nav.nodes.diagnostics import MonitoredNode
 from trn_nav.nodes.runtime import every
 from trn_nav.nodes.sensors import subscribe
-from trn_nav.nodes.topics import JOINTS, queued
+from trn_nav.nodes.topics import JOINTS, Audience, queued
 from trn_nav.outputs.odometry import OwnLinks, RateLimit, follows_other_odom
 from trn_nav.pipeline.mounts import FixedJoints
 from trn_nav.pipeline.restart import Restartable
@@ -51,9 +51,7 @@ class TfTopic:
 
     def advertise(self) -> None:
         self._publisher = self._node.create_publisher(TFMessage, TF, queued(_DEPTH))
-
-    def wanted(self) -> bool:
-        return bool(self._publisher.get_subscription_count())
+        self.audience = Audience({TF: self._publisher})
 
     def publish(self, stamp: int, link: StaticTransform) -> None:
         data = transform_bytes(stamp, link)
@@ -169,7 +167,7 @@ class Transforms:
         if state.body_frame != ours.body:
             ours.find_root(state.body_frame)
             self._watch_root()
-        if not topic.wanted() and not self._other:
+        if not topic.audience.wants() and not self._other:
             return
         if in_odom and ours.with_odom:
             topic.publish(state.stamp, ours.to_root(in_odom))

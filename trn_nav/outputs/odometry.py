@@ -8,7 +8,7 @@ import numpy as np
 
 from trn_nav.compiled import kernel
 from trn_nav.config.schema import Config
-from trn_nav.geometry.matrices import dense, projected, zeros
+from trn_nav.geometry.matrices import projected, zeros
 from trn_nav.geometry.pose import Pose
 from trn_nav.geometry.rotations import Array, quaternion
 from trn_nav.geometry.triples import apply, crossing, matrix, part, put, times, transposed
@@ -162,7 +162,9 @@ def _in_message_axes(
 def odometry_of(state: NavState, frame: str) -> Odometry:
     """The pose's covariance is in the world's axes, and the twist's in the body's."""
     motion = state.pose.R, state.pose.p, state.velocity, state.angular_rate
-    values, both = _in_message_axes(*map(dense, (*motion, state.covariance, state.angular_rate_covariance)))
+    values, both = _in_message_axes(
+        *map(np.ascontiguousarray, (*motion, state.covariance, state.angular_rate_covariance))
+    )
     if math.isnan(both.item(0)):
         both = np.tile(UNKNOWN_VARIANCE * np.eye(6), (2, 1))
     return Odometry(state.stamp, frame, state.body_frame, values[:7], values[7:], both.reshape(2, 6, 6))

@@ -127,6 +127,7 @@ class Monitor:
                 next(check)
             except StopIteration as done:
                 self._check = None
+                self._examine_gathered()
                 self._disagree(done.value)
 
     def finish(self) -> None:

@@ -47,7 +47,7 @@ class PredictionServer:
     @property
     def registered(self) -> int:
         """The stamp of the last word of any lidar."""
-        return max(self.heard[source] for source in _HINTS.values())
+        return max(map(self.heard.__getitem__, _HINTS.values()))
 
     @property
     def idle(self) -> bool:
