@@ -48,7 +48,8 @@ class OdometryPublisher:
         self.transforms = Transforms(node, tf)
         self.last_stamp: int | None = None
         self.clear()
-        at_rest = NavState(0, "", Pose.identity(), *np.zeros((4, 3)), np.eye(9), np.eye(3))
+        zero = np.zeros(3)
+        at_rest = NavState(0, "", Pose.identity(), zero, zero, zero, zero, np.eye(9), np.eye(3))
         list(self.frames.views(at_rest))  # so that no state waits for a kernel
 
     def clear(self) -> None:
