@@ -69,7 +69,7 @@ $(VENV)/.messages: $(VENV)/.packages CMakeLists.txt package.xml msg $(wildcard m
 	@site="$(SITE)"; cp cmake/trn_nav_generated.py "$$site" && echo "import trn_nav_generated" > "$$site/trn_nav_generated.pth"
 	@touch $@
 
-$(VENV)/.kernels: $(VENV)/.packages $(shell grep -rlE --include='*.py' '@kernel|numba' trn_nav)
+$(VENV)/.kernels: $(VENV)/.packages $(shell grep -rlE --include='*.py' '@\w*kernel|numba' trn_nav)
 	@echo "Compiling the kernels"
 	@$(BIN)/python -c "from trn_nav.pipeline.warmup import warm_up; warm_up()"
 	@touch $@
