@@ -8,6 +8,7 @@ from trn_nav.bags import wire
 from trn_nav.bags.layouts import MALFORMED, ImuFields
 from trn_nav.bags.messages import Messages as Writer
 from trn_nav.sensors.imu import imu_reading
+from trn_nav.sensors.stated import kind_of
 
 MAKERS = {"ros1": Messages(ros1=True), "little": (_ROS2 := Messages()), "big": _ROS2}
 FRAMES = ["", "i", "/imu", "imu_link", "imu_lank", "a_longer_name"]
@@ -43,7 +44,8 @@ def test_each_field_is_read_at_every_alignment_and_a_wrong_length_is_refused(enc
             Writer(ros1).odometry(START, "odom", frame, np.arange(7.0), values[0, 0], values),
         ):
             data, kind = serialized(msg, encoding), msg.__msgtype__
-            assert_same(wire.deserialize(data, kind, ros1), msg)
+            assert_same(ours := wire.deserialize(data, kind, ros1), msg)
+            assert (kind_of(ours), ours.__msgtype__) == (kind_of(msg), kind)
             assert wire.deserialize(data + bytes(4), kind, ros1) is None
             assert not any(wire.deserialize(data[:size], kind, ros1) for size in range(0, len(data), 7))
 

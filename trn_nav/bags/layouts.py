@@ -21,6 +21,11 @@ from trn_nav.sensors.odometry import ODOMETRY
 
 TRANSFORMS = "tf2_msgs/msg/TFMessage"
 MALFORMED = (ValueError, TypeError, struct.error)
+# Named as rosbags names its own, since a decoder that takes several types goes by that.
+_MESSAGES = {
+    msgtype: type(msgtype.replace("/", "__"), (Fields,), {"__msgtype__": msgtype})
+    for msgtype in (IMU, POINT_CLOUD, ODOMETRY, TRANSFORMS)
+}
 
 
 class _Cursor:
@@ -80,7 +85,7 @@ class _Cursor:
 
 def _imu(data: Bytes, ros1: bool) -> Fields:
     read = _Cursor(data, ros1)
-    message = Fields(
+    message = _MESSAGES[IMU](
         header=read.header(),
         orientation=read.quaternion(),
         orientation_covariance=read.covariance(9),
@@ -94,7 +99,7 @@ def _imu(data: Bytes, ros1: bool) -> Fields:
 
 def _point_cloud(data: Bytes, ros1: bool) -> Fields:
     read = _Cursor(data, ros1)
-    message = Fields(header=read.header(), height=read.unsigned(), width=read.unsigned())
+    message = _MESSAGES[POINT_CLOUD](header=read.header(), height=read.unsigned(), width=read.unsigned())
     message.fields = [
         Fields(name=read.text(), offset=read.unsigned(), datatype=read.byte(), count=read.unsigned())
         for _ in range(read.unsigned())
@@ -108,7 +113,7 @@ def _point_cloud(data: Bytes, ros1: bool) -> Fields:
 
 def _odometry(data: Bytes, ros1: bool) -> Fields:
     read = _Cursor(data, ros1)
-    message = Fields(header=read.header(), child_frame_id=read.text())
+    message = _MESSAGES[ODOMETRY](header=read.header(), child_frame_id=read.text())
     pose = Fields(position=read.vector(), orientation=read.quaternion())
     message.pose = Fields(pose=pose, covariance=read.covariance(36))
     twist = Fields(linear=read.vector(), angular=read.vector())
@@ -126,7 +131,7 @@ def _transforms(data: Bytes, ros1: bool) -> Fields:
         )
         for _ in range(read.unsigned())
     ]
-    return read.ended(Fields(transforms=transforms))
+    return read.ended(_MESSAGES[TRANSFORMS](transforms=transforms))
 
 
 def _livox(data: Bytes, ros1: bool) -> Fields:
