@@ -13,6 +13,9 @@ include(cmake/wheels.cmake)
 file(GLOB messages RELATIVE "${PROJECT_SOURCE_DIR}" CONFIGURE_DEPENDS msg/*.msg srv/*.srv)
 rosidl_generate_interfaces(${PROJECT_NAME} ${messages} DEPENDENCIES builtin_interfaces geometry_msgs std_msgs)
 hide_headers_in_source_tree(${PROJECT_NAME}__rosidl_generator_py)
+if(PYTHON_ONLY)  # Most of this target's time goes in reading the same headers for each message.
+  set_target_properties(${PROJECT_NAME}__rosidl_typesupport_fastrtps_c PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
+endif()
 
 # The generated messages already are the Python package trn_nav, so ament_python_install_package would clash.
 ament_get_python_install_dir(python_dir)

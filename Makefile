@@ -11,6 +11,8 @@ BIN := $(VENV)/bin
 ROS := $(VENV)/ros
 SITE = $$($(BIN)/python -c "import sysconfig; print(sysconfig.get_path('purelib'))")
 PIP := -m pip install --disable-pip-version-check
+# Large packages that only come with others. Python compiles on import what little is read of them.
+UNUSED := awscli|dash|docutils|fontTools|IPython|jedi|mypyc?|narwhals|pandas|pip|plotly|polars|prompt_toolkit|pygments
 SIDE_BY_SIDE := --no-print-directory --silent --jobs 2
 # Ends a command whose output goes to a log beside the target, and is shown only if it fails.
 QUIETLY = > $@.log 2>&1 || { tail -n 40 $@.log; echo "The whole log is $@.log"; exit 1; }
@@ -55,7 +57,7 @@ $(VENV)/.packages: setup.py requirements.txt requirements-dev.txt | system
 	@echo "Installing Python packages and ROS 2 into $(VENV)"
 	@test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	@$(BIN)/python $(PIP) --no-compile --requirement requirements-dev.txt --editable . $(QUIETLY)
-	@$(BIN)/python -m compileall -qq -j 0 -x '/(tests|mypy/typeshed)/' "$(SITE)" > /dev/null 2>&1 || true
+	@$(BIN)/python -m compileall -qq -j 0 -x '/(tests|typeshed|$(UNUSED))/' trn_nav "$(SITE)" > /dev/null 2>&1 || true
 	@touch $@
 
 # The wheels put $(VENV)/lib on the library path, so links there make the messages work with nothing sourced.
@@ -64,7 +66,7 @@ $(VENV)/.messages: $(VENV)/.packages CMakeLists.txt package.xml msg $(wildcard m
 	@venv="$$PWD/$(VENV)"; PATH="$$venv/bin:$$PATH" CMAKE_PREFIX_PATH="$$venv" AMENT_PREFIX_PATH="$$venv" MAKEFLAGS= \
 		colcon --log-base /dev/null build --paths . cmake/tf2_msgs --merge-install \
 		--build-base $(ROS)/build --install-base $(ROS)/install --event-handlers desktop_notification- \
-		--cmake-args -DPython3_EXECUTABLE="$$venv/bin/python" -DPYTHON_INSTALL_DIR=python $(QUIETLY)
+		--cmake-args -DPython3_EXECUTABLE="$$venv/bin/python" -DPYTHON_INSTALL_DIR=python -DPYTHON_ONLY=ON $(QUIETLY)
 	@cd $(VENV)/lib && ln -sf ../ros/install/lib/*.so .
 	@site="$(SITE)"; cp cmake/trn_nav_generated.py "$$site" && echo "import trn_nav_generated" > "$$site/trn_nav_generated.pth"
 	@touch $@

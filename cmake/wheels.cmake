@@ -11,6 +11,11 @@ foreach(target IN LISTS imported_targets)
   endforeach()
 endforeach()
 
+# `make` builds the messages for rclpy alone, and their C++ would take half of its time.
+if(PYTHON_ONLY)
+  list(FILTER AMENT_EXTENSIONS_rosidl_generate_idl_interfaces EXCLUDE REGEX "_cpp:")
+endif()
+
 # CMake also refuses to export a directory inside the source tree, which is where NumPy's headers are
 # when the virtual environment is. Call this after rosidl_generate_interfaces.
 function(hide_headers_in_source_tree target)

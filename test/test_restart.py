@@ -77,7 +77,7 @@ def test_one_late_or_wild_message_changes_nothing(flight, kind, shift):
     clean, _ = states(flight)
     assert "clock jump" not in tally.warnings
     assert tally.counts["imu" if kind is ImuReading else "points"]["dropped"] >= 1
-    np.testing.assert_allclose(harmed[-1], clean[-1], atol=1e-3, rtol=0)
+    np.testing.assert_allclose(harmed[-1], clean[-1], atol=1e-6, rtol=0)
     assert len(harmed) == len(clean)
 
 

@@ -33,16 +33,16 @@ class Anticipation:
         self._last = scan.stamp
         if self._wasted.is_set():
             return scan
-        cell, sweep = self._downsampler.cell, self._downsampler.downsample(scan)
-        return replace(scan, ahead=_Downsampled(cell, sweep, self._downsampler.cell, self._wasted))
+        done = _Downsampled(self._downsampler.cell, *self._downsampler.attempt(scan), self._wasted)
+        self._downsampler.follow(scan, done.sweep, done.next_cell)
+        return replace(scan, ahead=done)
 
 
 def downsample(downsampler: Downsampler, scan: Scan) -> Sweep | None:
     """The sweep that came with the scan, if it is the one that this downsampler would make."""
     done: _Downsampled | None = scan.ahead
     if done is not None and done.cell == downsampler.cell:
-        downsampler.cell = done.next_cell
-        return done.sweep
+        return downsampler.follow(scan, done.sweep, done.next_cell)
     if done is not None:
         done.wasted.set()
     return downsampler.downsample(scan)

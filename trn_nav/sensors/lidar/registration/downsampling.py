@@ -7,12 +7,13 @@ import numpy as np
 
 from trn_nav.compiled import kernel, prefetch
 from trn_nav.geometry.rotations import Array
-from trn_nav.records import Scan
+from trn_nav.records import SECOND, Scan
 from trn_nav.sensors.lidar.registration import hashing
 from trn_nav.sensors.lidar.registration.depth_image import mark_standing
 from trn_nav.sensors.lidar.registration.hashing import cell_key, doublings, power_of_two, unsigned
 
 _SMALLEST_CELL = 0.05  # m: below this, a lidar's noise is thicker than the cell
+_LONGEST_STEP = 10 * SECOND  # between scans that follow one another
 _POINTS_PER_CELL = 4  # A denser cloud is read in strides: more would not move the centroids.
 _FURTHEST = 1e7  # m, as far as the decoder lets through
 _LONGEST_SWEEP = 1.0  # s
@@ -176,7 +177,20 @@ class Downsampler:
 
     def __init__(self, points: int, min_range: float) -> None:
         self._points, self._min_range, self.cell = points, min_range, 0.0
+        self._steered = self._last = 0  # the stamps of the last scan that has set the size, and of any
 
     def downsample(self, scan: Scan) -> Sweep | None:
-        sweep, self.cell = downsample(scan, self._points, self._min_range, self.cell)
+        return self.follow(scan, *self.attempt(scan))
+
+    def attempt(self, scan: Scan) -> tuple[Sweep | None, float]:
+        return downsample(scan, self._points, self._min_range, self.cell)
+
+    def follow(self, scan: Scan, sweep: Sweep | None, cell: float) -> Sweep | None:
+        """Take the size that a scan asks for, unless it will be dropped for a stray stamp."""
+        stamp = scan.stamp
+        if not self.cell or any(
+            0 < stamp - before <= _LONGEST_STEP for before in (self._steered, self._last)
+        ):
+            self.cell, self._steered = cell, stamp
+        self._last = stamp
         return sweep
