@@ -11,6 +11,7 @@ BIN := $(VENV)/bin
 ROS := $(VENV)/ros
 SITE = $$($(BIN)/python -c "import sysconfig; print(sysconfig.get_path('purelib'))")
 PIP := -m pip install --disable-pip-version-check
+WANTED := --requirement requirements-dev.txt --editable .
 # Large packages that only come with others. Python compiles on import what little is read of them.
 UNUSED := awscli|dash|docutils|fontTools|IPython|jedi|mypyc?|narwhals|pandas|pip|plotly|polars|prompt_toolkit|pygments
 SIDE_BY_SIDE := --no-print-directory --silent --jobs 2
@@ -52,11 +53,13 @@ bench: $(if $(DATA),setup $(PEERS)/.packages)
 system:
 	@cmake/system_packages.sh $(PYTHON)
 
-# pip would compile on one core. Like pip, this passes over a package's files that are not valid Python.
+# uv takes a third of pip's time, but does not read pip's settings, so pip takes over where it fails.
+# pip would compile on one core. Like it, this passes over files that are not valid Python.
 $(VENV)/.packages: setup.py requirements.txt requirements-dev.txt | system
 	@echo "Installing Python packages and ROS 2 into $(VENV)"
 	@test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	@$(BIN)/python $(PIP) --no-compile --requirement requirements-dev.txt --editable . $(QUIETLY)
+	@{ $(BIN)/python $(PIP) uv && $(BIN)/uv pip install --python $(BIN)/python $(WANTED) \
+		|| $(BIN)/python $(PIP) --no-compile $(WANTED); } $(QUIETLY)
 	@$(BIN)/python -m compileall -qq -j 0 -x '/(tests|typeshed|$(UNUSED))/' trn_nav "$(SITE)" > /dev/null 2>&1 || true
 	@touch $@
 
