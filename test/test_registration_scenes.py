@@ -66,6 +66,14 @@ def test_a_start_at_speed_among_lorries_that_keep_pace(seed, speed):
     assert np.linalg.norm(result.of(NavState)[-1].velocity) == pytest.approx(speed, rel=0.05)
 
 
+@pytest.mark.parametrize("begins", [3.525, 3.55])
+def test_one_pair_of_scans_among_bushes_does_not_settle_the_start(begins):
+    flight, records = recording("forest", 5.0, 6, flaws=1.0)
+    first = flight.start + begins * SECOND
+    result = fly(flight, [row for row in records if getattr(row[1], "stamp", first) >= first])
+    assert np.linalg.norm(result.errors[-1, :3]) < 0.1
+
+
 def test_a_speed_that_no_scan_shows_stays_unknown():
     result = fly(*recording("tunnel", 5), UNKNOWN_START | NO_DOPPLER)
     assert result.sigmas[:, 6].min() > 14.5

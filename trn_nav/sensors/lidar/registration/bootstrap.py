@@ -93,8 +93,9 @@ class _Start:
                 seeds = self._covariance(_lever(time) - _lever(last), errors.covariance)
                 if time <= last or not is_wide(seeds, cloud.sweep):
                     break
-                found, seconds = local.search(cloud, *local.turned(cloud, pose, seeds)), time - last
-                if not len(found.undecided):
+                final = found is not None  # Among bushes, one pair alone can agree on a false velocity.
+                found, seconds = local.search(cloud, *local.turned(cloud, pose, seeds), final), time - last
+                if final and not len(found.undecided):
                     break
             local.voxels.clear()
             local.insert(cloud, pose)

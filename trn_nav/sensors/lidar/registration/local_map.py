@@ -112,8 +112,8 @@ class LocalMap:
         near[:3, :3], near[3:, 3:] = covariance[:3, :3], (sweep.cell / sweep.reach) ** 2 * np.eye(3)
         return Pose(fit.pose.R, seed.p), near
 
-    def search(self, cloud: DeskewedSweep, seed: Pose, covariance: Array) -> Found:
-        """Go on with the search for the velocity, or begin one."""
+    def search(self, cloud: DeskewedSweep, seed: Pose, covariance: Array, final: bool = True) -> Found:
+        """Go on with the search for the velocity, or begin one. A decision ends it only if it is `final`."""
         assert self._newest is not None
         (newest, pose), scan = self._newest, OrientedScan.of(cloud.sweep, cloud.points, self.scratch)
         before = newest.oriented or OrientedScan.of(newest.sweep, newest.points, self.scratch)
@@ -123,7 +123,7 @@ class LocalMap:
         if self._search and not len(found.undecided) and np.linalg.norm(found.shift) > found.sigma:
             self.voxels.clear()  # The scans that joined it at the wrong velocity have smeared it.
             self.voxels.insert(newest.kept(), pose)
-        self._search = search if len(found.undecided) else None
+        self._search = search if len(found.undecided) or not final else None
         return found
 
     def fit_found(self, cloud: DeskewedSweep, seed: Pose, covariance: Array, found: Found) -> Fit | None:
