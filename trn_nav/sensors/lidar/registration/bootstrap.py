@@ -73,6 +73,12 @@ def find_start(
     return StartHint(reckoning.stamp, velocity, gravity), sweeps
 
 
+def _confirms(found: Found, before: Found) -> bool:
+    """Among bushes, one pair of scans alone can agree on a false velocity."""
+    decided = not len(found.undecided) and not len(before.undecided)
+    return decided and math.dist(found.shift, before.shift) < 2.0 * found.sigma
+
+
 def _lever(seconds: float) -> Array:
     return np.kron([seconds, 0.5 * seconds**2], np.eye(3))
 
@@ -93,9 +99,13 @@ class _Start:
                 seeds = self._covariance(_lever(time) - _lever(last), errors.covariance)
                 if time <= last or not is_wide(seeds, cloud.sweep):
                     break
-                final = found is not None  # Among bushes, one pair alone can agree on a false velocity.
-                found, seconds = local.search(cloud, *local.turned(cloud, pose, seeds), final), time - last
-                if final and not len(found.undecided):
+                before, turned = found, local.turned(cloud, pose, seeds)
+                found = local.search(cloud, *turned, final=before is not None)
+                if before and _confirms(found, before):
+                    found = before
+                    break
+                seconds = time - last
+                if before and not len(found.undecided):
                     break
             local.voxels.clear()
             local.insert(cloud, pose)

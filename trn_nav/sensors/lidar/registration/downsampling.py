@@ -13,7 +13,7 @@ from trn_nav.sensors.lidar.registration.depth_image import mark_standing
 from trn_nav.sensors.lidar.registration.hashing import cell_key, doublings, power_of_two, unsigned
 
 _SMALLEST_CELL = 0.05  # m: below this, a lidar's noise is thicker than the cell
-_LONGEST_STEP = 10 * SECOND  # between scans that follow one another
+_LATEST, _LONGEST_STEP = SECOND, 10 * SECOND  # a scan's stamp may lie so far before and after the last
 _POINTS_PER_CELL = 4  # A denser cloud is read in strides: more would not move the centroids.
 _FURTHEST = 1e7  # m, as far as the decoder lets through
 _LONGEST_SWEEP = 1.0  # s
@@ -187,10 +187,8 @@ class Downsampler:
 
     def follow(self, scan: Scan, sweep: Sweep | None, cell: float) -> Sweep | None:
         """Take the size that a scan asks for, unless it will be dropped for a stray stamp."""
-        stamp = scan.stamp
-        if not self.cell or any(
-            0 < stamp - before <= _LONGEST_STEP for before in (self._steered, self._last)
-        ):
-            self.cell, self._steered = cell, stamp
-        self._last = stamp
+        steps = scan.stamp - self._steered, scan.stamp - self._last
+        if not self.cell or any(-_LATEST <= step <= _LONGEST_STEP for step in steps):
+            self.cell, self._steered = cell, scan.stamp
+        self._last = scan.stamp
         return sweep
