@@ -50,15 +50,18 @@ def roll(estimate: Estimate, stamp: int, step: Array, wheel_noise: float) -> Est
     return _advance(estimate, stamp, twist, jacobian, np.full(3, wheel_noise**2 * motion / seconds**2))
 
 
-def coast(estimate: Estimate, stamp: int) -> Estimate:
-    """To a later stamp, with velocity and rate of turn kept as the body sees them."""
+def coast(estimate: Estimate, stamp: int, interval: float) -> Estimate:
+    """To a later stamp, with velocity and rate of turn kept as the body sees them.
+
+    Those are means over the last `interval` seconds, so after a gap they say little of the present.
+    """
     seconds, rate = (stamp - estimate.stamp) / SECOND, -estimate.gyro_bias[2]
     turn = about_z(rate * seconds)[:2, :2]
     twist = np.array([*turn @ estimate.velocity[:2], rate])
     jacobian = np.zeros((3, estimate.size))
     jacobian[:2, TWIST[:2]] = turn
     jacobian[:, TWIST[2]] = twist[1] * seconds, -twist[0] * seconds, -1.0
-    return _advance(estimate, stamp, twist, jacobian, AGILITY * seconds)
+    return _advance(estimate, stamp, twist, jacobian, AGILITY * max(seconds, 0.5 * (seconds + interval)))
 
 
 def on_floor(estimate: Estimate) -> Estimate:

@@ -140,7 +140,8 @@ class PlanarNavigator(Estimator):
             coasted = planar_motion.first_estimate(self._config, stamp)
             rolled = coasted if self._wheels.step(stamp, stamp) is not None else None
         else:
-            coasted, rolled = planar_motion.coast(self._estimate, stamp), self._rolled(self._estimate, stamp)
+            coasted = planar_motion.coast(self._estimate, stamp, self._interval)
+            rolled = self._rolled(self._estimate, stamp)
         track = planar_motion.steady_track(coasted)
         return [(rolled, self._wheels.track), (coasted, track)] if rolled else [(coasted, track)]
 
