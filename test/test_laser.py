@@ -171,7 +171,7 @@ def test_the_models_jacobians(seed):
 @pytest.mark.parametrize(
     "move",
     [
-        lambda e: planar_motion.coast(e, SECOND // 4),
+        lambda e: planar_motion.coast(e, SECOND // 4, 0.0),
         lambda e: planar_motion.roll(e, SECOND // 4, np.array([0.3, 0.1, 0.2]), 0.05),
     ],
     ids=["coast", "roll"],

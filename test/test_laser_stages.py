@@ -27,6 +27,7 @@ from laser_rides import (
 from trn_nav.bags.writer import write_bag
 from trn_nav.config.schema import Config
 from trn_nav.estimators.mekf.navigator import Navigator
+from trn_nav.estimators.planar import motion
 from trn_nav.estimators.planar.navigator import PlanarNavigator
 from trn_nav.filter.timeline import Timeline
 from trn_nav.records import (
@@ -360,6 +361,16 @@ def test_a_bag_with_an_imu_and_a_laser_replays_with_no_settings(tmp_path):
     last = np.loadtxt(tmp_path / "out" / "trajectory.tum")[-1]
     travelled = true_pose(ride, ride.start).inverse() @ true_pose(ride, ride.end)
     assert np.abs(last[1:3] - travelled.p[:2]).max() < 0.08
+
+
+def test_the_mean_turn_over_a_gap_says_little_of_the_next_scan():
+    estimate = motion.first_estimate(Config(), 0)
+    estimate = replace(estimate, covariance=0.0 * estimate.covariance)
+    rate = motion.TWIST[2]
+    steady, after_gap = (
+        motion.coast(estimate, SECOND // 5, gap).covariance[rate, rate] for gap in (0.2, 3.0)
+    )
+    assert (steady, after_gap) == pytest.approx((0.2, 1.6))
 
 
 def test_the_start_of_the_real_aces_log(shared_data, tmp_path):
