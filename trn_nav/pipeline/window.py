@@ -34,8 +34,8 @@ def expected_gravity(config: Config) -> float:
 
 
 def readings_of(samples: list[ImuSample]) -> Readings:
-    rows = np.array([(*s.angular_rate, *s.specific_force, s.gyro_noise, s.accel_noise) for s in samples])
-    return _in_own_axes(np.array([sample.stamp for sample in samples]), rows, samples[-1])
+    block = ImuBlock.of(*samples)
+    return _in_own_axes(block.stamps, block.rows, samples[-1])
 
 
 def _in_own_axes(stamps: Array, rows: Array, last: ImuSample) -> Readings:
